@@ -1,0 +1,56 @@
+"""Ensemble filters, smoothers and adjoint-free 4DVAR on Dask and xarray."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from assim.errors import FitWarning, InputError, RunError
+from assim.version import __version__
+
+if TYPE_CHECKING:
+    from assim import models
+    from assim.core.covariance import Dense, Diagonal, LowRank
+    from assim.core.observations import Observations
+    from assim.core.problem import Problem
+    from assim.experiment.experiment import Experiment
+    from assim.io.netcdf import open_result
+    from assim.methods.ensemble.enkf import EnKF
+    from assim.methods.ensemble.enks import EnKS
+    from assim.methods.ensemble.etkf import ETKF
+    from assim.methods.kalman.kf import KF, RTS
+    from assim.methods.variational.least_squares import least_squares
+    from assim.methods.variational.lm import LM
+    from assim.methods.variational.lm_enks import LMEnKS
+    from assim.runner import run
+
+# Names are imported on first use, so that the command line starts at once.
+_HOMES = {
+    "core.covariance": ["Dense", "Diagonal", "LowRank"],
+    "core.observations": ["Observations"],
+    "core.problem": ["Problem"],
+    "experiment.experiment": ["Experiment"],
+    "io.netcdf": ["open_result"],
+    "methods.registry": ["EnKF", "EnKS", "ETKF", "KF", "LM", "LMEnKS", "RTS"],
+    "methods.variational.least_squares": ["least_squares"],
+    "runner": ["run"],
+}
+
+__all__ = [
+    "ETKF", "KF", "LM", "RTS", "Dense", "Diagonal", "EnKF", "EnKS", "Experiment", "FitWarning", "InputError",
+    "LMEnKS", "LowRank", "Observations", "Problem", "RunError", "__version__", "least_squares", "models",
+    "open_result", "run",
+]  # fmt: skip
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "models":
+            return importlib.import_module("assim.models")
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"assim.{home}"), name)
+        raise AttributeError(f"module 'assim' has no attribute '{name}'")

@@ -1,0 +1,72 @@
+"""Multilinear interpolation from regular grids to observations, as a sparse matrix."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from assim.arrays import Array
+from assim.core.flags import Flag
+from assim.core.grid import Axis, axes_of
+from assim.core.layout import Field, Layout
+from assim.core.observations import numeric_column
+from assim.errors import InputError, suggest
+
+
+def rows_by_field(table: pd.DataFrame, layout: Layout) -> list[tuple[Field, Array]]:
+    """The rows that observe each field. Rows with no `variable` are in none of the groups."""
+    if "variable" not in table:
+        if layout.only_field is None:
+            raise InputError(f"The observations need a 'variable' column, naming one of {list(layout.fields)}.")
+        return [(layout.only_field, np.arange(len(table)))]
+    groups = table.groupby("variable", sort=False, observed=True).indices
+    for name, rows in groups.items():
+        if name not in layout.fields:
+            raise InputError(
+                f"Observations, row {rows[0]}: the state has no field '{name}'. {suggest(str(name), layout.fields)}"
+            )
+    return [(layout.fields[name], rows) for name, rows in groups.items()]
+
+
+def position_column(table: pd.DataFrame, axis: Axis) -> str | None:
+    columns = {str(column).lower(): str(column) for column in table.columns}
+    if axis.name in table:
+        return axis.name
+    return next((columns[alias.lower()] for alias in axis.aliases if alias.lower() in columns), None)
+
+
+def _positions(table: pd.DataFrame, axis: Axis, field: Field) -> Array:
+    if column := position_column(table, axis):
+        return numeric_column(table, column)
+    if len(axis.values) == 1:
+        return np.full(len(table), axis.values[0])
+    raise InputError(
+        f"The observations need a '{axis.name}' column to be placed on '{field.name}' {field.dims}, or an "
+        f"'index' column. They have {list(table)}."
+    )
+
+
+def interpolation_matrix(table: pd.DataFrame, layout: Layout) -> tuple[sparse.csr_array, Array]:
+    """H (rows, n), and each row's flag. A row with weight on a masked cell is not interpolated."""
+    flags = np.full(len(table), Flag.MISSING, np.int8)
+    entries: list[tuple[Array, Array, Array]] = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+    for field, rows in rows_by_field(table, layout):
+        flags[rows] = Flag.USED
+        axes = axes_of(layout, field)
+        positions = [_positions(table.iloc[rows], axis, field) for axis in axes]
+        brackets = [axis.bracket(np.where(np.isfinite(p), p, np.nan)) for axis, p in zip(axes, positions, strict=True)]
+        for corner in itertools.product((0, 1), repeat=len(axes)):
+            weights, cells = np.ones(len(rows)), np.zeros(len(rows), int)
+            for side, size, (below, above, fraction) in zip(corner, field.shape, brackets, strict=True):
+                weights = weights * (fraction if side else 1 - fraction)
+                cells = cells * size + (above if side else below)
+            columns = field.state_indices(cells)
+            flags[rows[(weights > 0) & (columns < 0)]] = Flag.MASKED
+            flags[rows[np.isnan(weights)]] = Flag.OUTSIDE_DOMAIN
+            kept = (weights > 0) & (columns >= 0)
+            entries.append((weights[kept], rows[kept], columns[kept]))
+        for position in positions:
+            flags[rows[np.isnan(position)]] = Flag.MISSING
+    weights, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
+    return sparse.csr_array((weights, (rows, columns)), shape=(len(table), layout.size)), flags

@@ -1,0 +1,161 @@
+"""Observation operators: from state vectors to the values that rows of the table should have."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from assim.arrays import Array
+from assim.core.flags import Flag
+from assim.core.interpolation import interpolation_matrix, rows_by_field
+from assim.core.layout import Layout, as_numbers
+from assim.core.observations import Observations, numeric_column
+from assim.core.user_function import UserFunction
+from assim.errors import InputError
+
+
+class Operator(ABC):
+    """H for some rows of the table."""
+
+    @abstractmethod
+    def __call__(self, states: Array) -> Array:
+        """(N, n) -> (N, rows)."""
+
+    @abstractmethod
+    def select(self, rows: Array, time: Any) -> "Operator":
+        """The operator for a subset of the rows, all at one time."""
+
+
+@dataclass(frozen=True)
+class IndexOperator(Operator):
+    columns: Array
+
+    def __call__(self, states: Array) -> Array:
+        return states[:, self.columns]
+
+    def select(self, rows: Array, time: Any) -> Operator:
+        return IndexOperator(self.columns[rows])
+
+
+@dataclass(frozen=True)
+class MatrixOperator(Operator):
+    """Rows `index` of a matrix, which all times share."""
+
+    matrix: Any  # (p, n), dense or CSR
+    index: Array
+
+    @cached_property
+    def _compact(self) -> tuple[Array, Any]:
+        # SciPy would copy all the states to transpose them, so only the columns in use are passed.
+        chosen = self.matrix[self.index]
+        columns = np.unique(chosen.indices)
+        return columns, chosen[:, columns]
+
+    def __call__(self, states: Array) -> Array:
+        if not sparse.issparse(self.matrix):
+            return states @ self.matrix[self.index].T
+        columns, matrix = self._compact
+        return (matrix @ states[:, columns].T).T
+
+    def select(self, rows: Array, time: Any) -> Operator:
+        return MatrixOperator(self.matrix, self.index[rows])
+
+
+@dataclass(frozen=True)
+class FunctionOperator(Operator):
+    function: UserFunction
+    layout: Layout
+    table: pd.DataFrame | None  # if the function takes `rows`
+    index: Array | None  # if it does not
+    time: Any = None
+
+    def __call__(self, states: Array) -> Array:
+        def read(output: Any, many: bool) -> Array:
+            return self._read(output, len(states) if many else None)
+
+        return self.function(states, self.layout, {"t": self.time, "rows": self.table}, read)
+
+    def _read(self, output: Any, members: int | None) -> Array:
+        what = f"The result of the {self.function.name}"
+        values = as_numbers(output, what)
+        if members is not None and values.shape[:1] != (members,):
+            raise InputError(f"{what} has shape {values.shape}, but needs a row for each of {members} members.")
+        values = values.reshape((-1,) if members is None else (members, -1))
+        count = values.shape[-1]
+        if self.index is None:
+            assert self.table is not None
+            if count != len(self.table):
+                raise InputError(f"{what} has {count} values for {len(self.table)} rows.")
+            return values
+        if count <= self.index.max():
+            raise InputError(f"{what} has {count} values, but an observation has index {self.index.max()}.")
+        return values[..., self.index]
+
+    def select(self, rows: Array, time: Any) -> Operator:
+        table = None if self.table is None else self.table.iloc[rows]
+        index = None if self.index is None else self.index[rows]
+        return FunctionOperator(self.function, self.layout, table, index, time)
+
+
+def read_index(table: pd.DataFrame, limit: float, counted: str) -> tuple[Array, Array]:
+    """The `index` column, which must be below `limit`, and flags for its gaps."""
+    if "index" not in table:
+        raise InputError(f"The observations need an 'index' column, to choose among {counted}.")
+    index = numeric_column(table, "index")
+    absent = np.isnan(index)
+    index = np.where(absent, 0, index)
+    if (bad := np.flatnonzero((index < 0) | (index >= limit) | (index != np.rint(index)))).size:
+        raise InputError(
+            f"Observations, row {table.index[bad[0]]}: index {index[bad[0]]:g} is not one of {counted}, "
+            "counted from 0."
+        )
+    return index.astype(int), np.where(absent, Flag.MISSING, Flag.USED).astype(np.int8)
+
+
+def _index_operator(table: pd.DataFrame, layout: Layout) -> tuple[Operator, Array]:
+    if "variable" not in table and layout.only_field is None:
+        index, flags = read_index(table, layout.size, f"the state's {layout.size} values")
+        return IndexOperator(index), flags
+    columns, flags = np.zeros(len(table), int), np.full(len(table), Flag.MISSING, np.int8)
+    for field, rows in rows_by_field(table, layout):
+        size = int(np.prod(field.shape))
+        cells, found = read_index(table.iloc[rows], size, f"the {size} cells of '{field.name}'")
+        columns[rows] = field.state_indices(cells)
+        flags[rows] = np.where((found == Flag.USED) & (columns[rows] < 0), Flag.MASKED, found)
+    return IndexOperator(columns), flags
+
+
+def as_matrix(given: Any, what: str) -> Any:
+    """A finite matrix: CSR if it is given sparse, else dense."""
+    matrix: Any = sparse.csr_array(given) if sparse.issparse(given) else as_numbers(given, what)
+    if matrix.ndim != 2:
+        raise InputError(f"{what} must be a matrix, but has shape {matrix.shape}.")
+    if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
+        raise InputError(f"{what} has NaN or infinite entries.")
+    return matrix
+
+
+def build_operator(observations: Observations, layout: Layout) -> tuple[Operator, Array]:
+    """The operator for the whole table, and flags for the rows that it cannot compute."""
+    table, given = observations.table, observations.operator
+    if isinstance(given, UserFunction):
+        if "rows" in given.wanted:
+            return FunctionOperator(given, layout, table, None), np.zeros(len(table), np.int8)
+        index, flags = read_index(table, np.inf, "the function's results")
+        return FunctionOperator(given, layout, None, index), flags
+    if given is not None:
+        matrix = as_matrix(given, "The observation operator")
+        if matrix.shape[1] != layout.size:
+            raise InputError(
+                f"The observation operator has shape {matrix.shape}, but the state has {layout.size} values."
+            )
+        index, flags = read_index(table, matrix.shape[0], f"the operator's {matrix.shape[0]} rows")
+        return MatrixOperator(matrix, index), flags
+    if "index" in table:
+        return _index_operator(table, layout)
+    matrix, flags = interpolation_matrix(table, layout)
+    return MatrixOperator(matrix, np.arange(len(table))), flags

@@ -1,0 +1,164 @@
+"""What is to be estimated, and from what."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from assim.arrays import Array
+from assim.core.batches import SortedObservations
+from assim.core.covariance import Covariance, FactorRoot, Root
+from assim.core.function_model import Function
+from assim.core.layout import Layout, as_dataset
+from assim.core.model import Model
+from assim.core.observations import Observations
+from assim.core.system import System
+from assim.core.times import Times, as_times, require_same_calendar, to_numbers
+from assim.errors import InputError
+
+
+class Problem:
+    """A model, a prior for its first state, and observations. Everything is checked here.
+
+    Args:
+        model: One of `assim.models`, or a function from one state to the next.
+        background: The prior mean at the first time: a Dataset, DataArray or array, with NaN in masked
+            cells. With a `member` dimension it is an existing ensemble, and needs no `background_error`.
+        background_error: Its covariance, B.
+        model_error: The covariance Q of the error added from each time to the next. None is a perfect model.
+        times: When the state is estimated. Each observation is compared at the nearest of them. By default
+            they are the observations' own times, after `start`.
+        start: The background's time, if `times` is not given. By default its scalar `time` coordinate, or
+            else the first observation's time.
+        truth: The true states along `time`, if known. They are used only for scores.
+        burn_in: How many of the first times are left out of the mean RMSE.
+    """
+
+    def __init__(
+        self,
+        *,
+        model: Model | Callable[..., Any],
+        background: Any,
+        observations: Observations,
+        background_error: Covariance | None = None,
+        model_error: Covariance | None = None,
+        times: Any = None,
+        start: Any = None,
+        truth: Any = None,
+        burn_in: int = 0,
+    ) -> None:
+        if not isinstance(observations, Observations):
+            raise InputError("observations must be an assim.Observations, as in Observations(table, std=...).")
+        prior = as_dataset(background, "The background")
+        self._members: Array | None = None
+        if "member" in prior.dims:
+            layout = Layout(prior.isel(member=0))
+            self._members = _read_members(prior, layout, background_error)
+            mean = self._members.mean(axis=0, dtype=float)
+        else:
+            layout = Layout(prior)
+            mean = layout.flatten(prior, "The background")
+            if background_error is None:
+                raise InputError("Give a background_error, or a background with a 'member' dimension.")
+        axis = _time_axis(times, start, prior, observations)
+        self._observations = SortedObservations(observations, layout, axis)
+        self._system = System(
+            layout,
+            axis,
+            (model if isinstance(model, Model) else Function(model)).bind(layout, axis),
+            mean.astype(layout.dtype),
+            _bind(background_error, layout, "background_error"),
+            _bind(model_error, layout, "model_error"),
+            self._observations.used,
+        )
+        self._truth = None if truth is None else _read_truth(truth, layout, axis)
+        if not isinstance(burn_in, int | np.integer) or not 0 <= burn_in < len(axis):
+            raise InputError(f"burn_in is {burn_in!r}, but must be a whole number from 0 to {len(axis) - 1}.")
+        self._burn_in = int(burn_in)
+        self._require_something_to_do()
+
+    def _require_something_to_do(self) -> None:
+        counts = self._observations.counts()
+        if "used" not in counts:
+            reasons = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in counts.items())
+            raise InputError(f"No observation can be used: {reasons or 'the table is empty'}.")
+        roots = (self._system.background_error, self._system.model_error)
+        spread = self._members is not None and np.ptp(self._members, axis=0).any()
+        if not spread and not any(root and root.variance().any() for root in roots):
+            raise InputError(
+                "The background's variance is zero and there is no model error, so observations could change "
+                "nothing. Give a positive background_error, or members that differ."
+            )
+
+    def _system_with_covariance(self) -> System:
+        """The system, with a given ensemble's sample covariance as B."""
+        if self._members is None:
+            return self._system
+        anomalies = self._members - self._members.mean(axis=0, dtype=float)
+        return replace(self._system, background_error=FactorRoot(anomalies / np.sqrt(len(anomalies) - 1)))
+
+    def __repr__(self) -> str:
+        layout, times = self._system.layout, self._system.times
+        fields = ", ".join(f"{name} {field.shape}" for name, field in layout.fields.items())
+        counts = ", ".join(f"{n} {why.replace('_', ' ')}" for why, n in self._observations.counts().items())
+        return (
+            f"Problem\n  state:        {fields}; {layout.size} values\n"
+            f"  times:        {len(times)}, from {times.label(0)} to {times.label(-1)}\n"
+            f"  observations: {counts}\n"
+            f"  model error:  {'yes' if self._system.model_error else 'none (strong constraint)'}"
+        )
+
+
+def _bind(covariance: Covariance | None, layout: Layout, what: str) -> Root | None:
+    if covariance is None:
+        return None
+    if not isinstance(covariance, Covariance):
+        raise InputError(
+            f"{what} must be a covariance such as assim.Diagonal(std=...) or assim.Dense(matrix), "
+            f"not {type(covariance).__name__}."
+        )
+    return covariance.bind(layout, what)
+
+
+def _read_members(prior: xr.Dataset, layout: Layout, background_error: Covariance | None) -> Array:
+    if background_error is not None:
+        raise InputError("The background is an ensemble, which has its own spread. Leave out background_error.")
+    if prior.sizes["member"] < 2:
+        raise InputError("The background ensemble has one member. It needs at least 2.")
+    members = layout.flatten_finite(prior, "The background ensemble", ("member",))
+    present = sum(int(field.count()) for field in prior.data_vars.values())
+    if present != members.size:
+        raise InputError("Member 0 of the background ensemble is NaN in cells where other members are not.")
+    return members.astype(layout.dtype, copy=False)
+
+
+def _time_axis(times: Any, start: Any, prior: xr.Dataset, observations: Observations) -> Times:
+    if times is not None:
+        if start is not None:
+            raise InputError("Give times or start, not both: the background belongs to the first of the times.")
+        return Times(times)
+    numbers, first_rows = np.unique(to_numbers(observations.times), return_index=True)
+    known = np.isfinite(numbers)
+    numbers, own = numbers[known], observations.times[first_rows[known]]
+    if not len(own):
+        raise InputError("No observation has a time.")
+    if start is None and "time" in prior.coords:
+        start = prior["time"].values
+    if start is None:
+        return Times(own)
+    first = as_times(start, "start")[:1]
+    require_same_calendar(own, "The observations' times", first, "the background's")
+    return Times([*first, *own[numbers > to_numbers(first)[0]]])
+
+
+def _read_truth(truth: Any, layout: Layout, times: Times) -> Array:
+    states = layout.flatten_finite(truth, "The truth", ("time",))
+    if len(states) != len(times):
+        raise InputError(f"The truth has {len(states)} times, but the problem has {len(times)}.")
+    if isinstance(truth, xr.Dataset | xr.DataArray) and "time" in truth.coords:
+        own = to_numbers(as_times(truth["time"].values, "The truth's times"))
+        if not np.allclose(own, times.numbers, rtol=0, atol=1e-6 * times.lengths.min(initial=1.0)):
+            raise InputError("The truth's times differ from the problem's.")
+    return states

@@ -1,0 +1,152 @@
+"""The problem in arrays: what methods compute with, and what workers receive."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.batches import Batch
+from assim.core.covariance import Root
+from assim.core.layout import Layout
+from assim.core.model import Propagator
+from assim.core.operators import FunctionOperator
+from assim.core.times import Times
+from assim.core.user_function import RowFailure
+from assim.errors import InputError, NonFiniteError, RunError
+from assim.linalg.differences import directional_derivatives
+
+
+@dataclass(frozen=True)
+class System:
+    """x_0 = x_b + B^(1/2) v_0,  x_k = M(x_{k-1}) + Q^(1/2) v_k,  y_k = H(x_k) + R^(1/2) e_k.
+
+    States are rows (N, n). Where they are members, `first` is the first one's number, for messages.
+    """
+
+    layout: Layout
+    times: Times
+    model: Propagator
+    background: Array
+    background_error: Root | None  # None only where members are given in its place
+    model_error: Root | None
+    batches: list[Batch | None]
+
+    @property
+    def observation_count(self) -> int:
+        return sum(len(batch.rows) for batch in self.batches if batch)
+
+    def error(self, k: int) -> Root | None:
+        """The root of B for the first time, and of Q after it."""
+        return self.model_error if k else self.background_error
+
+    def noise_rank(self, k: int) -> int:
+        root = self.error(k)
+        return root.rank if root else 0
+
+    def advance(self, states: Array, k: int, first: int | None = None) -> Array:
+        """M(x), from time k - 1 to time k."""
+        interval = self.times.interval(k)
+        return _checked(
+            lambda rows: self.model.advance(rows, interval),
+            states,
+            first,
+            "The model",
+            lambda: f"from time {self.times.label(k - 1)} to {self.times.label(k)}",
+            self.layout.describe,
+        )
+
+    def forecast(self, states: Array | None, noise: Array | None, k: int, first: int | None = None) -> Array:
+        """The states at time k, from those before (None for the first time) and whitened errors v_k."""
+        dtype = self.background.dtype if states is None else states.dtype
+        states = self.background[None] if states is None else self.advance(states, k, first)
+        if (root := self.error(k)) and noise is not None:
+            states = states + root.colour(noise)
+        return states.astype(dtype, copy=False)
+
+    def observe(self, states: Array, batch: Batch, k: int, first: int | None = None) -> Array:
+        """H(x): (N, m)."""
+        return _checked(
+            batch.operator,
+            states,
+            first,
+            "The observation operator",
+            lambda: f"at time {self.times.label(k)}",
+            lambda column: f"row {batch.rows[column]} of the observations",
+        )
+
+    def innovations(self, states: Array, k: int, first: int | None = None) -> Array:
+        """R^(-1/2) (y - H(x)): (N, m), where m may be 0."""
+        if (batch := self.batches[k]) is None:
+            return np.zeros((len(states), 0))
+        return batch.error.whiten(batch.values - self.observe(states, batch, k, first))
+
+    def tangent(self, directions: Array, state: Array, k: int, epsilon: float) -> Array:
+        """M'(x) d for rows d (r, n), where the model's relative rounding is `epsilon`."""
+        offered = self.model.tangent(state, directions, self.times.interval(k))
+        if offered is None:
+            return directional_derivatives(lambda rows: self.advance(rows, k), state, directions, epsilon)
+        if not np.isfinite(offered).all():
+            raise NonFiniteError(f"The model's tangent is NaN or infinite at time {self.times.label(k - 1)}.")
+        return offered
+
+    def sensitivity(self, directions: Array, state: Array, k: int, epsilon: float) -> Array:
+        """R^(-1/2) H'(x) d for rows d (r, n): (r, m)."""
+        if (batch := self.batches[k]) is None:
+            return np.zeros((len(directions), 0))
+        if not isinstance(batch.operator, FunctionOperator):
+            return batch.error.whiten(batch.operator(directions))
+        return -directional_derivatives(lambda rows: self.innovations(rows, k), state, directions, epsilon)
+
+    def rounding(self) -> float:
+        """The model's relative rounding: that of float32 if all that it returns fits in float32."""
+        if len(self.times) > 1:
+            # The nudge keeps a float64 model from returning round numbers by chance.
+            state = self.background.astype(float) * (1 + np.pi * 1e-10) + np.pi * 1e-13
+            moved = self.advance(state[None], 1)
+            if moved.any() and np.array_equal(moved, moved.astype(np.float32)):
+                return float(np.finfo(np.float32).eps)
+        return float(np.finfo(np.float64).eps)
+
+
+def _checked(
+    function: Callable[[Array], Array],
+    states: Array,
+    first: int | None,
+    subject: str,
+    when: Callable[[], str],
+    describe: Callable[[int], str],
+) -> Array:
+    """`function(states)`, with any failure traced to its member and time."""
+
+    def context(row: int | None) -> str:
+        return when() if first is None or row is None else f"for member {first + row}, {when()}"
+
+    try:
+        with np.errstate(all="ignore"):
+            result = function(states)
+    except InputError:
+        raise
+    except Exception as error:
+        row, cause = _culprit(function, states, error)
+        kind = NonFiniteError if isinstance(cause, ArithmeticError) else RunError
+        raise kind(f"{subject} raised {type(cause).__name__} {context(row)}: {cause}") from cause
+    if not np.isfinite(result).all():
+        row, column = np.argwhere(~np.isfinite(result))[0]
+        value = "NaN" if np.isnan(result[row, column]) else "an infinite value"
+        raise NonFiniteError(f"{subject} returned {value} {context(row)}, in {describe(column)}.")
+    return result
+
+
+def _culprit(
+    function: Callable[[Array], Array], states: Array, error: Exception
+) -> tuple[int | None, BaseException]:
+    if isinstance(error, RowFailure):
+        return error.row, error.__cause__ or error
+    for row in range(len(states)):  # The function took all members at once, so try each alone.
+        try:
+            with np.errstate(all="ignore"):
+                function(states[row : row + 1])
+        except Exception as alone:
+            return row, alone
+    return None, error

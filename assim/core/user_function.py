@@ -1,0 +1,79 @@
+"""Calling a user's function on state vectors."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.layout import Layout
+from assim.errors import InputError, suggest
+
+Takes = Literal["member", "ensemble", "dataset"]
+
+
+class RowFailure(Exception):
+    """The function raised its `__cause__` on one row of the states."""
+
+    def __init__(self, row: int) -> None:
+        super().__init__(row)
+        self.row = row
+
+
+class UserFunction:
+    """A function of the state, which also gets those of the `offered` arguments that it names."""
+
+    def __init__(self, function: Callable[..., Any], takes: Takes, offered: Collection[str], role: str) -> None:
+        if not callable(function):
+            raise InputError(f"The {role} must be a function, not {type(function).__name__}.")
+        if takes not in get_args(Takes):
+            raise InputError(f"takes={takes!r} is unknown. {suggest(str(takes), get_args(Takes))}")
+        self.function = function
+        self.takes = takes
+        self.name = f"{role} '{getattr(function, '__name__', type(function).__name__)}'"
+        self.wanted = self._wanted(offered)
+
+    def _wanted(self, offered: Collection[str]) -> set[str]:
+        try:
+            parameters = list(inspect.signature(self.function).parameters.values())
+        except ValueError:  # Compiled functions may have no signature.
+            return set()
+        if not parameters or parameters[0].name in offered:
+            raise InputError(f"The {self.name} must take the state as its first argument.")
+        for parameter in parameters[1:]:
+            variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+            if parameter.name not in offered and parameter.default is parameter.empty and not variadic:
+                raise InputError(
+                    f"The {self.name} needs an argument '{parameter.name}'. After the state it can be "
+                    f"given only {', '.join(offered)}; fix others with a default or functools.partial."
+                )
+        return {parameter.name for parameter in parameters[1:] if parameter.name in offered}
+
+    def __call__(
+        self, states: Array, layout: Layout, offers: Mapping[str, Any], read: Callable[[Any, bool], Array]
+    ) -> Array:
+        """Apply it to rows (N, n). `read(output, many)` checks an output and flattens it."""
+        arguments = {name: offers[name] for name in self.wanted}
+        states = states.copy()  # The function may work in place, and Dask's arrays may be read-only.
+        only = layout.only_field
+        if self.takes == "ensemble":
+            return read(self._call(only.unpack(states) if only else states, arguments), True)
+        outputs = []
+        for row, state in enumerate(states):
+            shown = layout.to_dataset(state) if self.takes == "dataset" else only.unpack(state) if only else state
+            try:
+                output = self._call(shown, arguments)
+            except InputError:
+                raise
+            except Exception as error:
+                raise RowFailure(row) from error
+            # Copied at once, since a function may return the same buffer at each call.
+            outputs.append(np.array(read(output, False)))
+        return np.stack(outputs)
+
+    def _call(self, state: Any, arguments: Mapping[str, Any]) -> Any:
+        output = self.function(state, **arguments)
+        if output is None:
+            raise InputError(f"The {self.name} returned None. It must return its result, even if it works in place.")
+        return output

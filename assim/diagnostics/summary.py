@@ -1,0 +1,48 @@
+"""A result's headline figures."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from assim.core.flags import Flag
+
+_FIGURES = ("status", "stop_reason", "method", "seed", "seconds", "rmse", "spread", "withheld_rmse", "cost")
+
+
+def mean_scores(scores: xr.Dataset, observations: xr.Dataset, burn_in: int) -> dict[str, float]:
+    """The time means after the burn-in, and the error over all withheld values."""
+    means = {name: float(scores[name].values[burn_in:].mean()) for name in ("rmse", "spread") if name in scores}
+    withheld = observations["flag"].values == Flag.WITHHELD
+    if withheld.any():
+        errors = (observations["analysis"].values - observations["value"].values)[withheld]
+        means["withheld_rmse"] = float(np.sqrt(np.mean(errors**2)))
+    return means
+
+
+def divergence_warning(scores: xr.Dataset) -> str:
+    """What to tell a user whose filter has lost track of the observations."""
+    if "innovation_chi2" not in scores:
+        return ""
+    observed = scores["count"].values > 0
+    ratios, counts = (scores[name].values[observed] for name in ("innovation_chi2", "count"))
+    later = slice(len(ratios) // 2, None)
+    ratio = np.average(ratios[later], weights=counts[later])
+    if ratio < 4 + 30 / counts[later].sum():
+        return ""
+    return (
+        f"In the second half of the run, the innovations' variance is {ratio:.3g} times what the spread and the "
+        "observation errors predict. The filter may have diverged: try more members, inflation or model error."
+    )
+
+
+def summary(result: xr.DataTree) -> dict[str, Any]:
+    """The figures that apply to this result, as plain Python values."""
+    figures = {name: np.asarray(result.attrs[name]).item() for name in _FIGURES if name in result.attrs}
+    if "iterations" in result.children:
+        figures["iterations"] = result["iterations"].sizes["iteration"]
+    counts = np.bincount(result["observations"]["flag"].values, minlength=len(Flag))
+    figures["observations"] = {flag.name.lower(): int(counts[flag]) for flag in Flag if counts[flag]}
+    if "warning" in result.attrs:
+        figures["warning"] = result.attrs["warning"]
+    return figures

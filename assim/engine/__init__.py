@@ -1,0 +1,1 @@
+"""Where members live: in this process, or on Dask workers."""

@@ -1,0 +1,55 @@
+"""The few operations that every algorithm is written against."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+# A value wherever the engine keeps it. Handles, and lists of them, may be arguments of tasks.
+Handle: TypeAlias = Any
+
+
+class Engine(ABC):
+    """Runs pure functions on `lanes` parallel lanes. A task must leave its arguments unchanged."""
+
+    lanes: int
+    workers: int
+
+    @abstractmethod
+    def share(self, value: Any) -> Handle:
+        """Hand over a value that many tasks need."""
+
+    @abstractmethod
+    def submit(self, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
+        """Start a task, and return without waiting for it."""
+
+    @abstractmethod
+    def derive(self, values: int, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
+        """Like `submit`, for a cheap step on `values` numbers in all. It may run inside the tasks that use it."""
+
+    @abstractmethod
+    def fetch(self, handles: Sequence[Handle]) -> list[Any]:
+        """Wait for the results of submitted tasks, and bring them here."""
+
+    def split(self, count: int) -> list[range]:
+        """Consecutive, nearly equal, non-empty parts of range(count): at most one for each lane."""
+        parts = max(1, min(self.lanes, count))
+        return [range(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+class InProcess(Engine):
+    """Runs each task at once. A handle is the value itself."""
+
+    lanes = 1
+    workers = 0
+
+    def share(self, value: Any) -> Handle:
+        return value
+
+    def submit(self, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
+        return function(*args)
+
+    def derive(self, values: int, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
+        return function(*args)
+
+    def fetch(self, handles: Sequence[Handle]) -> list[Any]:
+        return list(handles)

@@ -1,0 +1,77 @@
+"""Choosing an engine, and starting or joining a cluster for it."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from assim.engine.base import Engine, InProcess
+from assim.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_CONNECT_SECONDS = 15
+
+
+@contextmanager
+def open_engine(client: "Client | str | None", workers: int | None) -> Iterator[Engine]:
+    """The engine for a user's client, a scheduler's address, or a number of local workers.
+
+    What is started here is stopped on leaving. A user's client stays open.
+    """
+    if client is not None and workers is not None:
+        raise InputError("Give a client or a number of workers, not both.")
+    if workers is not None and (not isinstance(workers, int | np.integer) or workers < 0):
+        raise InputError(f"workers must be 0 (this process) or more, not {workers!r}.")
+    if client is None and not workers:
+        yield InProcess()
+        return
+    from distributed import Client
+
+    from assim.engine.dask import DaskEngine
+
+    with ExitStack() as stack:
+        if workers:
+            client = stack.enter_context(_local_client(int(workers)))
+        elif isinstance(client, str):
+            client = stack.enter_context(_join(client))
+        if not isinstance(client, Client):
+            raise InputError(f"client must be a Dask Client or a scheduler's address, not {type(client).__name__}.")
+        if client.status != "running":
+            raise InputError(f"The Dask client is {client.status}.")
+        yield DaskEngine(client)
+
+
+def _join(address: str) -> "Client":
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except ValueError as error:
+        raise InputError(f"'{address}' is not a scheduler's address, such as tcp://host:8786: {error}") from None
+    except OSError as error:
+        raise RunError(f"No Dask scheduler answered at {address}: {error}") from None
+
+
+@contextmanager
+def _local_client(workers: int) -> Iterator["Client"]:
+    from distributed import Client, LocalCluster
+
+    # The scheduler serves HTTP even with no dashboard, and would do so on every interface.
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            worker_dashboard_address=None,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        client.wait_for_workers(workers)
+        yield client

@@ -1,0 +1,120 @@
+"""An ensemble (N, n) on an engine: in blocks of members for the model, in tiles of the state for updates."""
+
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.engine.base import Engine, Handle
+from assim.linalg.transform import Transform
+
+_CACHE_VALUES = 2**16
+
+
+def as_slice(part: range) -> slice:
+    return slice(part.start, part.stop)
+
+
+@dataclass(frozen=True)
+class _Parts:
+    engine: Engine
+    members: int
+    size: int
+    parts: list[Handle]
+
+    def _recut(self, axis: int) -> list[Handle]:
+        """The same numbers, cut along `axis` instead of the other one."""
+        engine, values = self.engine, self.members * self.size
+        if engine.lanes == 1:
+            return self.parts
+        recut = []
+        for lane, cut in enumerate(engine.split(self.size if axis else self.members)):
+            key = (slice(None), as_slice(cut)) if axis else as_slice(cut)
+            pieces = [
+                engine.derive(values, operator.getitem, part, key, lane=source)
+                for source, part in enumerate(self.parts)
+            ]
+            # Joining is left to the task that needs the result, which saves keeping a copy.
+            recut.append(engine.derive(0, np.concatenate, pieces, 1 - axis, lane=lane))
+        return recut
+
+
+class Blocks(_Parts):
+    """Each part holds whole members."""
+
+    @classmethod
+    def of(cls, engine: Engine, members: Array) -> "Blocks":
+        rows = engine.split(len(members))
+        parts = [engine.submit(np.asarray, members[as_slice(part)], lane=lane) for lane, part in enumerate(rows)]
+        return cls(engine, len(members), members.shape[1], parts)
+
+    @property
+    def rows(self) -> list[range]:
+        return self.engine.split(self.members)
+
+    def tiles(self) -> "Tiles":
+        return Tiles(self.engine, self.members, self.size, self._recut(axis=1))
+
+    def download(self) -> Iterator[Array]:
+        """The members, one block at a time."""
+        for lane, part in enumerate(self.parts):
+            yield self.engine.fetch([self.engine.submit(np.asarray, part, lane=lane)])[0]
+
+
+class Tiles(_Parts):
+    """Each part holds all members of some elements of the state."""
+
+    @property
+    def columns(self) -> list[range]:
+        return self.engine.split(self.size)
+
+    def blocks(self) -> Blocks:
+        return Blocks(self.engine, self.members, self.size, self._recut(axis=0))
+
+    def map(self, function: Callable[..., Array], *args: Any) -> "Tiles":
+        parts = [self.engine.submit(function, part, *args, lane=lane) for lane, part in enumerate(self.parts)]
+        return Tiles(self.engine, self.members, self.size, parts)
+
+    def transformed(self, transform: Transform, inflation: float = 1.0) -> "Tiles":
+        return self.map(update, transform, inflation)
+
+
+def moments(*ensembles: Tiles) -> list[Array]:
+    """The mean and standard deviation (2, n) of each ensemble, in one round trip."""
+    engine = ensembles[0].engine
+    by_tile = zip(*(ensemble.parts for ensemble in ensembles), strict=True)
+    fetched = engine.fetch([engine.submit(_moments, list(tiles), lane=lane) for lane, tiles in enumerate(by_tile)])
+    return list(np.concatenate(fetched, axis=-1))
+
+
+def cache_sized(tile: Array) -> Iterator[slice]:
+    """Groups of columns small enough that temporaries stay in the processor's cache."""
+    width = max(16, _CACHE_VALUES // len(tile))
+    return (slice(start, start + width) for start in range(0, tile.shape[1], width))
+
+
+def update(tile: Array, transform: Transform, inflation: float) -> Array:
+    """Recombine the members, then scale their anomalies by `inflation`."""
+    updated = np.empty_like(tile)
+    for columns in cache_sized(tile):
+        mean = tile[:, columns].mean(axis=0)
+        anomalies = tile[:, columns] - mean
+        anomalies += transform.increment(anomalies)
+        if inflation != 1:
+            mean = mean - (inflation - 1) * anomalies.mean(axis=0)
+            anomalies *= inflation
+        np.add(anomalies, mean, out=updated[:, columns])
+    return updated
+
+
+def _moments(tiles: list[Array]) -> Array:
+    result = np.empty((len(tiles), 2, tiles[0].shape[1]))
+    for (mean, std), tile in zip(result, tiles, strict=True):
+        for columns in cache_sized(tile):
+            mean[columns] = tile[:, columns].sum(axis=0, dtype=float) / len(tile)
+            anomalies = tile[:, columns] - mean[columns]
+            std[columns] = np.sqrt(np.einsum("ij,ij->j", anomalies, anomalies) / (len(tile) - 1))
+    return result

@@ -1,0 +1,45 @@
+"""Packing a user's model for workers that may not be able to import it."""
+
+import pickle
+import sys
+import sysconfig
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from assim.errors import InputError
+
+
+def pack(value: Any, by_value: Collection[str]) -> bytes:
+    """Pickle `value`, with the code of the modules `by_value` inside instead of their names."""
+    modules = [sys.modules[name] for name in set(by_value) - cloudpickle.list_registry_pickle_by_value()]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except Exception as error:
+        raise InputError(
+            f"The model or the observation operator can't be sent to workers: {error}. Open files, locks and "
+            "connections inside the function instead, or run with no workers."
+        ) from error
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def missing_module(payload: bytes) -> str | None:
+    """Run on a worker: the module that keeps it from unpacking `payload`, if any."""
+    try:
+        pickle.loads(payload)
+    except ModuleNotFoundError as error:
+        return error.name
+    return None
+
+
+def is_users_module(name: str) -> bool:
+    """Whether this is loaded Python source that is not an installed package."""
+    path = Path(getattr(sys.modules.get(name), "__file__", None) or "")
+    installed = (sysconfig.get_path(kind) for kind in ("purelib", "platlib", "stdlib"))
+    return name != "assim" and path.suffix == ".py" and not any(map(path.is_relative_to, installed))

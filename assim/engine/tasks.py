@@ -1,0 +1,60 @@
+"""What runs on a Dask worker: a call whose arguments may be other calls."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import Future
+from threadpoolctl import ThreadpoolController
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A function with its arguments. Dask can't see inside, so it never takes an argument for a key."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class _Slot:
+    index: int
+
+
+def detach(call: Call) -> tuple[Call, list[Future]]:
+    """The call with a numbered slot in place of each future, and the futures."""
+    slots: dict[Future, _Slot] = {}
+    seen: dict[Call, Call] = {}
+
+    def visit(item: Any) -> Any:
+        if isinstance(item, Future):
+            return slots.setdefault(item, _Slot(len(slots)))
+        if isinstance(item, Call):
+            if item not in seen:
+                seen[item] = Call(item.function, tuple(map(visit, item.args)))
+            return seen[item]
+        return list(map(visit, item)) if isinstance(item, list) else item
+
+    return visit(call), list(slots)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def execute(call: Call, *inputs: Any) -> Any:
+    """Evaluate a detached call, each nested call once, on one BLAS thread."""
+    with _thread_pools().limit(limits=1):
+        return _evaluate(call, inputs, {})
+
+
+def _evaluate(item: Any, inputs: tuple[Any, ...], known: dict[Call, Any]) -> Any:
+    if isinstance(item, _Slot):
+        return inputs[item.index]
+    if isinstance(item, Call):
+        if item not in known:
+            known[item] = item.function(*(_evaluate(arg, inputs, known) for arg in item.args))
+        return known[item]
+    return [_evaluate(entry, inputs, known) for entry in item] if isinstance(item, list) else item

@@ -1,0 +1,41 @@
+"""Trying an experiment without running it."""
+
+import time
+
+import numpy as np
+
+from assim.core.problem import Problem
+from assim.errors import InputError
+from assim.methods.base import Method
+from assim.results.recorder import result_bytes
+
+
+def check(problem: Problem, method: Method) -> dict[str, str]:
+    """Try the model and the observation operator, and say what a run would take. Faults raise errors."""
+    system = method._system(problem)
+    state, findings = system.background[None], {}
+    if len(system.times) > 1:
+        first = system.advance(state, 1)
+        start = time.perf_counter()
+        second = system.advance(state, 1)
+        findings["model"] = f"{time.perf_counter() - start:.2g} s for one member and cycle"
+        if not np.array_equal(first, second):
+            findings["warning"] = "The model gives two results for one state. Runs won't repeat, and 4DVAR will fail."
+        else:
+            _require_independent_members(problem, first)
+    for k, batch in enumerate(system.batches):
+        if batch:
+            system.observe(state, batch, k)
+    findings["memory"] = f"about {_size(method._memory(problem))} to run, and {_size(result_bytes(problem))} of results"
+    return findings
+
+
+def _require_independent_members(problem: Problem, alone: np.ndarray) -> None:
+    system = problem._system
+    together = system.advance(np.array([system.background, system.background * (1 + 1e-3)]), 1)
+    if not np.allclose(together[0], alone[0], rtol=1e-5, atol=1e-6 * np.abs(alone).max()):
+        raise InputError("The model's result for one member depends on the others. Members lie along the first axis.")
+
+
+def _size(count: int) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{max(count / 1e6, 0.1):.1f} MB"

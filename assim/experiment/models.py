@@ -1,0 +1,107 @@
+"""The [model] table."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pydantic import PositiveFloat, PositiveInt
+
+from assim.arrays import Array
+from assim.core.covariance import Covariance
+from assim.core.model import Model
+from assim.core.times import as_times, require_same_calendar, to_numbers
+from assim.core.user_function import Takes
+from assim.errors import InputError, suggest
+from assim.experiment.sections import Moment, required
+from assim.experiment.user_code import load_function
+from assim.io.netcdf import read_fields
+from assim.models import Function, Linear, LinearInverse, Lorenz63, Lorenz96
+from assim.settings import Settings
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A model, and what it supplies for the parts that the file leaves out."""
+
+    model: Model
+    state: xr.Dataset | None = None
+    background_error: Covariance | None = None
+    model_error: Covariance | None = None
+
+
+class _LinearTable(Settings):
+    matrix: list[list[float]]
+    offset: list[float] | None = None
+    step: PositiveFloat | str | None = None
+
+
+class _LinearInverseTable(Settings):
+    training_file: str | None = None
+    variables: list[str] | None = None
+    training_start: Moment | None = None
+    training_end: Moment | None = None
+    modes: PositiveInt = 15
+
+
+class _FunctionTable(Settings):
+    takes: Takes = "member"
+    step: PositiveFloat | str | None = None
+
+
+def _self_describing(kind: Any) -> Callable[[Mapping[str, Any], str, Array | None], Setup]:
+    def build(values: Mapping[str, Any], table: str, times: Array | None) -> Setup:
+        model = kind.from_table(values, table)
+        return Setup(model, model.initial_state())
+
+    return build
+
+
+def _linear(values: Mapping[str, Any], table: str, times: Array | None) -> Setup:
+    given = _LinearTable.from_table(values, table)
+    state = xr.Dataset({"x": ("site", np.zeros(len(given.matrix)))})
+    return Setup(Linear(given.matrix, offset=given.offset, step=given.step), state)
+
+
+def _linear_inverse(values: Mapping[str, Any], table: str, times: Array | None) -> Setup:
+    given = _LinearInverseTable.from_table(values, table)
+    file = required(given.training_file, f"{table}.training_file", "a NetCDF series of gridded fields")
+    times = required(times, "time.cycles", "a linear inverse model needs evenly spaced times")
+    series = read_fields(Path(file), given.variables)
+    if "time" not in series.coords:
+        raise InputError(f"{file} has no 'time' coordinate.")
+    own = as_times(series["time"].values, f"The times of {file}")
+    kept = np.ones(len(own), bool)
+    for key, sign in (("training_start", 1), ("training_end", -1)):
+        if (limit := getattr(given, key)) is not None:
+            moment = as_times([limit], f"{table}.{key}")
+            require_same_calendar(own, f"The times of {file}", moment, f"{table}.{key} and the like")
+            kept &= sign * (to_numbers(own) - to_numbers(moment)) >= 0
+    if not kept.any():
+        raise InputError(f"{file} has no time from {table}.training_start to {table}.training_end.")
+    model = LinearInverse(series.isel(time=kept), modes=given.modes)
+    return Setup(model, model.climatology(times[:1]), model.background_error, model.model_error)
+
+
+_BUILT_IN = {
+    "lorenz63": _self_describing(Lorenz63),
+    "lorenz96": _self_describing(Lorenz96),
+    "linear": _linear,
+    "linear_inverse": _linear_inverse,
+}
+
+
+def build_model(values: Mapping[str, Any], table: str, times: Array | None) -> Setup:
+    settings = dict(values)
+    name = str(required(settings.pop("name", None), f"{table}.name", "a built-in model, or file.py:function"))
+    if ":" in name:
+        given = _FunctionTable.from_table(settings, table)
+        return Setup(Function(load_function(name, f"{table}.name"), takes=given.takes, step=given.step))
+    if name not in _BUILT_IN:
+        raise InputError(
+            f"'{table}.name' is '{name}', which is no built-in model. {suggest(name, _BUILT_IN)} "
+            "Your own is named as file.py:function or module:function."
+        )
+    return _BUILT_IN[name](settings, table, times)

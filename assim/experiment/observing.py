@@ -1,0 +1,60 @@
+"""The [observations] table: a user's file, or the network of a twin experiment."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from assim.arrays import Array
+from assim.core.layout import Layout
+from assim.core.observations import Observations
+from assim.core.user_function import UserFunction
+from assim.errors import InputError
+from assim.experiment.sections import ObservationsSection, required
+from assim.experiment.user_code import load_function
+from assim.io.tables import read_observations, withheld_rows
+
+
+def _scaled_power(states: Array, scale: float, power: int, layout: Layout) -> Array:
+    return scale * layout.flatten(states, "The state", ("member",)) ** power
+
+
+def _operator(section: ObservationsSection, layout: Layout) -> dict[str, Any]:
+    """The arguments of `Observations` that say what is observed."""
+    if section.operator is not None:
+        return {"operator": load_function(section.operator, "observations.operator"), "takes": section.takes}
+    if section.power != 1:
+        function = partial(_scaled_power, scale=section.scale, power=section.power, layout=layout)
+        return {"operator": function, "takes": "ensemble"}
+    return {} if section.scale == 1 else {"operator": section.scale * sparse.eye_array(layout.size)}
+
+
+def from_file(section: ObservationsSection, layout: Layout) -> Observations:
+    path = Path(required(section.file, "observations.file", "a CSV of observations, unless there is a [truth]"))
+    table = read_observations(path, layout.fields)
+    if section.withhold_file is not None:
+        table["withheld"] = withheld_rows(table, Path(section.withhold_file)) | table.get("withheld", False)
+    try:
+        return Observations(table, std=section.std, variance=section.variance, **_operator(section, layout))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def twin_network(section: ObservationsSection, layout: Layout, state: Array, times: Array) -> Observations:
+    """What a twin observes, with zeros for the values."""
+    if section.file is not None or section.withhold_file is not None:
+        raise InputError("An experiment with a [truth] makes its own observations, so it takes no observations.file.")
+    required(section.std or section.variance, "observations.std", "the error of the twin's observations")
+    options, count = _operator(section, layout), layout.size
+    if section.operator is not None:
+        function = UserFunction(options["operator"], section.takes, ("t",), "observation operator of a twin")
+        try:
+            count = function(state[None], layout, {"t": times[0]}, lambda output, many: np.asarray(output)).size
+        except Exception as error:
+            raise InputError(f"observations.operator fails on the first state: {error.__cause__ or error}") from error
+    index = np.arange(0, count, section.stride) if section.index is None else np.array(section.index)
+    observed = times[:: section.every]
+    values = np.zeros((len(observed), len(index)))
+    return Observations.from_array(observed, values, index=index, std=section.std, variance=section.variance, **options)

@@ -1,0 +1,125 @@
+"""From the tables of an experiment to a Problem."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from assim.core.covariance import Covariance, Diagonal
+from assim.core.layout import Layout, as_dataset
+from assim.core.problem import Problem
+from assim.core.random import Stream
+from assim.errors import InputError
+from assim.experiment import observing, twin
+from assim.experiment.models import Setup, build_model
+from assim.experiment.sections import (
+    BackgroundSection,
+    ErrorSection,
+    ObservationsSection,
+    Tables,
+    TimeSection,
+    TruthSection,
+    required,
+)
+from assim.io.netcdf import read_fields
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The checked tables. Building the problem may read files and run the model."""
+
+    seed: int
+    model: dict[str, Any]
+    time: TimeSection
+    truth: TruthSection | None
+    background: BackgroundSection
+    model_error: ErrorSection | None
+    observations: ObservationsSection
+
+    @classmethod
+    def of(cls, tables: Tables) -> "Recipe":
+        return cls(
+            tables.seed,
+            tables.model,
+            TimeSection.from_table(tables.time, "time"),
+            None if tables.truth is None else TruthSection.from_table(tables.truth, "truth"),
+            BackgroundSection.from_table(tables.background, "background"),
+            None if tables.model_error is None else ErrorSection.from_table(tables.model_error, "model_error"),
+            ObservationsSection.from_table(tables.observations, "observations"),
+        )
+
+    def build(self) -> Problem:
+        times = self.time.values()
+        setup = build_model(self.model, "model", times)
+        prior = self._prior(setup)
+        arguments: dict[str, Any] = {
+            "model": setup.model,
+            "times": times,
+            "start": self.time.start if times is None else None,
+            "background": prior,
+            "background_error": self.background.covariance(),
+            "model_error": self._model_error(setup),
+            "burn_in": self.time.burn_in,
+        }
+        if arguments["background_error"] is None and (prior is None or "member" not in prior.dims):
+            arguments["background_error"] = required(setup.background_error, "background.std", "the prior's error")
+        if self.truth is not None:
+            return Problem(**arguments | self._twin(self.truth, setup, arguments))
+        if prior is None:
+            arguments["background"] = required(setup.state, "background.mean", "the prior's values (or a file)")
+        return Problem(**arguments, observations=observing.from_file(self.observations, _layout(arguments["background"])))
+
+    def _model_error(self, setup: Setup) -> Covariance | None:
+        if self.model_error is None:
+            return setup.model_error
+        return required(self.model_error.covariance(), "model_error.std", "the error added in each cycle")
+
+    def _prior(self, setup: Setup) -> xr.Dataset | None:
+        if self.background.file is not None:
+            fields = read_fields(Path(self.background.file), self.background.variables)
+            return fields.squeeze("time") if fields.sizes.get("time") == 1 else fields
+        if self.background.mean == "model" and setup.state is None:
+            raise InputError('background.mean is "model", but this model has no state of its own. Give numbers.')
+        if self.background.mean == "model":
+            return setup.state
+        return None if self.background.mean is None else _filled(setup.state, self.background.mean, "background.mean")
+
+    def _twin(self, section: TruthSection, setup: Setup, arguments: dict[str, Any]) -> dict[str, Any]:
+        times = required(arguments["times"], "time.cycles", "the length of the twin experiment")
+        stream, prior = Stream(self.seed).at("twin"), arguments["background"]
+        true_setup = build_model(self.model | section.model, "truth.model", times) if section.model else setup
+        start = true_setup.state
+        if start is None and prior is not None:
+            start = prior.mean("member", keep_attrs=True) if "member" in prior.dims else prior
+        if section.initial is not None:
+            start = _filled(start, section.initial, "truth.initial")
+        layout = _layout(required(start, "truth.initial", "the true first state"))
+        network = observing.twin_network(self.observations, layout, layout.flatten(start, "The truth"), times)
+        nature = Problem(
+            model=true_setup.model,
+            times=times,
+            background=start,
+            background_error=arguments["background_error"] or Diagonal(std=1.0),
+            model_error=arguments["model_error"],
+            observations=network,
+        )._system
+        truth = twin.simulate_truth(nature, section, stream)
+        if prior is None:
+            prior = layout.to_dataset(truth[0] + twin.draw(nature.background_error, stream.at("background")))
+        observations = twin.observe_truth(network, nature, truth, section.observation_error_scale, stream)
+        return {"background": prior, "observations": observations, "truth": layout.to_dataset(truth, ("time",))}
+
+
+def _layout(prior: xr.Dataset) -> Layout:
+    return Layout(prior.isel(member=0) if "member" in prior.dims else prior)
+
+
+def _filled(template: xr.Dataset | None, values: Any, key: str) -> xr.Dataset:
+    """The model's own grid with `values` on it, or a plain vector if it has none."""
+    if template is None:
+        return as_dataset(values, key)
+    layout = Layout(template)
+    flat = np.full(layout.size, values) if np.ndim(values) == 0 else layout.flatten(values, key)
+    return layout.to_dataset(flat)

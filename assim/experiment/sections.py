@@ -1,0 +1,129 @@
+"""The tables of an experiment file, other than [model] and [method]."""
+
+from datetime import date, datetime
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+
+from assim.arrays import Array
+from assim.core.covariance import Covariance, Diagonal
+from assim.core.times import as_times, to_duration
+from assim.core.user_function import Takes
+from assim.errors import InputError
+from assim.settings import Settings
+
+Moment = Annotated[float | date | datetime | str, Field(union_mode="smart")]
+Size = NonNegativeFloat | list[NonNegativeFloat] | dict[str, NonNegativeFloat]
+
+
+class Tables(Settings):
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    model: dict[str, Any]
+    time: dict[str, Any] = Field(default_factory=dict)
+    truth: dict[str, Any] | None = None
+    background: dict[str, Any] = Field(default_factory=dict)
+    model_error: dict[str, Any] | None = None
+    observations: dict[str, Any]
+    method: dict[str, Any]
+
+
+class TimeSection(Settings):
+    cycles: PositiveInt | None = None
+    burn_in: NonNegativeInt = 0
+    start: Moment | None = None
+    step: PositiveFloat | str | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.cycles is None) != (self.step is None):
+            raise ValueError("needs both cycles and step, or neither.")
+        if self.cycles is not None and self.burn_in >= self.cycles:
+            raise ValueError(f"burn_in ({self.burn_in}) leaves none of the {self.cycles} cycles. Lower time.burn_in.")
+        return self
+
+    def values(self) -> Array | None:
+        """The times, or None to take those of the observations."""
+        if self.cycles is None:
+            return None
+        start = as_times([0.0 if self.start is None else self.start], "time.start")
+        if start.dtype.kind == "f":
+            return start + to_duration(self.step, False, "time.step") * np.arange(self.cycles)
+        if self.step == "month":
+            return as_times([pd.Timestamp(start[0]) + pd.DateOffset(months=k) for k in range(self.cycles)], "time")
+        step = np.timedelta64(round(1e6 * to_duration(self.step, True, "time.step")), "us")
+        return start + step * np.arange(self.cycles)
+
+
+class ErrorSection(Settings):
+    std: Size | None = None
+    variance: Size | None = None
+
+    @model_validator(mode="after")
+    def _one_spelling(self) -> Self:
+        if self.std is not None and self.variance is not None:
+            raise ValueError("has both std and variance. Keep one.")
+        return self
+
+    def covariance(self) -> Covariance | None:
+        if self.std is None and self.variance is None:
+            return None
+        return Diagonal(std=self.std, variance=self.variance)
+
+
+class BackgroundSection(ErrorSection):
+    mean: float | list[float] | str | None = None
+    file: str | None = None
+    variables: list[str] | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if isinstance(self.mean, str) and self.mean != "model":
+            raise ValueError(f"mean is '{self.mean}', but must be numbers or \"model\". A path goes in file.")
+        if self.mean is not None and self.file is not None:
+            raise ValueError("has both mean and file. Keep one.")
+        if self.variables is not None and self.file is None:
+            raise ValueError("has variables, but no file to take them from.")
+        return self
+
+
+class TruthSection(ErrorSection):
+    initial: float | list[float] | None = None
+    spinup: NonNegativeInt = 0
+    model: dict[str, Any] = Field(default_factory=dict)
+    model_error_scale: NonNegativeFloat = 1.0
+    observation_error_scale: NonNegativeFloat = 1.0
+
+
+class ObservationsSection(Settings):
+    std: PositiveFloat | None = None
+    variance: PositiveFloat | None = None
+    file: str | None = None
+    withhold_file: str | None = None
+    operator: str | None = None
+    takes: Takes = "member"
+    scale: float = 1.0
+    power: PositiveInt = 1
+    stride: PositiveInt = 1
+    index: list[NonNegativeInt] | None = None
+    every: PositiveInt = 1
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        given = {name for name in self.model_fields_set if getattr(self, name) is not None}
+        for first, others in {
+            "std": ["variance"],
+            "file": ["stride", "index", "every"],
+            "operator": ["scale", "power"],
+            "index": ["stride"],
+        }.items():
+            if first in given and (clash := given.intersection(others)):
+                raise ValueError(f"has both {first} and {min(clash)}. Keep one.")
+        return self
+
+
+def required(value: Any, key: str, meaning: str) -> Any:
+    if value is None:
+        raise InputError(f"'{key}' is required: {meaning}. Put it in the file, or pass --set {key}=...")
+    return value

@@ -1,0 +1,49 @@
+"""Twin experiments: a simulated truth, and noisy observations of it."""
+
+import copy
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.covariance import Root
+from assim.core.observations import Observations
+from assim.core.random import Stream
+from assim.core.system import System
+from assim.errors import InputError, RunError
+from assim.experiment.sections import TruthSection
+
+
+def draw(root: Root | None, stream: Stream) -> Array | float:
+    return root.colour(stream.normal(range(1), root.rank))[0] if root else 0.0
+
+
+def simulate_truth(nature: System, section: TruthSection, stream: Stream) -> Array:
+    """The true states (K, n), from `nature`'s background, with its model and model error."""
+    perturbation = section.covariance()
+    root = perturbation.bind(nature.layout, "truth") if perturbation else None
+    state = (nature.background + draw(root, stream.at("start")))[None].astype(float)
+    if section.spinup and len(nature.times) < 2:
+        raise InputError("truth.spinup counts cycles, so time.cycles must be at least 2.")
+    truth = np.empty((len(nature.times), nature.layout.size))
+    try:
+        for _ in range(section.spinup):
+            state = nature.advance(state, 1)
+        truth[0] = state
+        for k in range(1, len(truth)):
+            error = section.model_error_scale * draw(nature.model_error, stream.at("model error", k))
+            truth[k] = nature.advance(truth[k - 1 : k], k)[0] + error
+    except RunError as error:
+        raise RunError(f"While simulating the truth: {error}") from error
+    return truth
+
+
+def observe_truth(network: Observations, nature: System, truth: Array, scale: float, stream: Stream) -> Observations:
+    """The `network` that `nature` was built with, holding noisy values of the truth."""
+    values = np.full(len(network), np.nan)
+    for k, batch in enumerate(nature.batches):
+        if batch:
+            noise = scale * draw(batch.error, stream.at("observations", k))
+            values[batch.rows] = nature.observe(truth[k : k + 1], batch, k)[0] + noise
+    observed = copy.copy(network)
+    observed.table, observed.values = network.table.assign(value=values), values
+    return observed

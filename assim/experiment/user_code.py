@@ -1,0 +1,49 @@
+"""Functions named in an experiment file."""
+
+import importlib
+import sys
+import types
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from assim.errors import InputError, suggest
+
+
+@contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
+
+
+def _run_file(path: Path) -> types.ModuleType:
+    """A module that is not importable by name, so that its functions travel to workers as code."""
+    module = types.ModuleType(f"assim_user_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # Dataclasses look their module up while they are defined.
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
+    finally:
+        del sys.modules[module.__name__]
+    return module
+
+
+def load_function(reference: str, key: str) -> Callable[..., Any]:
+    """The function that `module:function` or `file.py:function` names."""
+    source, colon, name = reference.rpartition(":")
+    if not colon:
+        raise InputError(f"'{key}' is '{reference}', but must be module:function or file.py:function.")
+    is_file = source.endswith(".py")
+    try:
+        with _importing_from(Path(source).parent if is_file else Path.cwd()):
+            module = _run_file(Path(source)) if is_file else importlib.import_module(source)
+    except Exception as error:
+        raise InputError(f"'{key}': {source} can't be loaded: {type(error).__name__}: {error}") from error
+    functions = {label: value for label, value in vars(module).items() if callable(value)}
+    if name not in functions:
+        raise InputError(f"'{key}': {source} has no function '{name}'. {suggest(name, functions)}")
+    return functions[name]

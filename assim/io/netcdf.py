@@ -1,0 +1,88 @@
+"""Results and gridded inputs as NetCDF."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from assim.errors import InputError
+
+RESULT_FORMAT = 1
+
+
+def storable_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes with whatever NetCDF can't hold turned into text, so that no run is lost to one."""
+
+    def storable(value: Any) -> Any:
+        if isinstance(value, str | int | float | np.number | np.ndarray | list | tuple):
+            array = np.asarray(value, dtype=object if np.ndim(np.array(value, dtype=object)) > 1 else None)
+            if array.dtype.kind in "iufU":
+                return value
+        return str(value)
+
+    result = {}
+    for key, value in attrs.items():
+        try:
+            result[storable_name(key)] = storable(value)
+        except ValueError:  # a ragged list
+            result[storable_name(key)] = str(value)
+    return result
+
+
+def storable_name(name: Any) -> str:
+    text = "".join(c if c.isprintable() and c != "/" else "_" for c in str(name).strip())
+    return text if text[:1].isalnum() or text.startswith("_") else f"_{text}"
+
+
+def write_result(result: xr.DataTree, path: Path) -> None:
+    # One thread, in this process: HDF5 allows one writer, and the scratch files may be visible only here.
+    with dask.config.set(scheduler="synchronous"):
+        result.to_netcdf(path, engine="netcdf4")
+
+
+def open_result(path: str | os.PathLike[str]) -> xr.DataTree:
+    """Open a stored result lazily, after checking that this release knows its format."""
+    try:
+        result = xr.open_datatree(path, engine="netcdf4", decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} can't be read as NetCDF: {error}") from None
+    version = result.attrs.get("assim_format")
+    if not isinstance(version, int | np.integer) or not 1 <= version <= RESULT_FORMAT:
+        result.close()
+        if version is None:
+            raise InputError(f"{path} is not a result of assim: it has no assim_format attribute.")
+        raise InputError(f"{path} has format {version}, but this release reads up to {RESULT_FORMAT}. Upgrade assim.")
+    return result
+
+
+def read_fields(path: Path, variables: list[str] | None) -> xr.Dataset:
+    """The named variables of a user's file, or else all its numeric fields, unpacked and in memory."""
+    try:
+        _require_whole(path)
+        with xr.open_dataset(path, engine="netcdf4", decode_timedelta=False) as stored:
+            described = {v.attrs.get(key) for v in stored.variables.values() for key in ("bounds", "grid_mapping")}
+            names = [str(n) for n, v in stored.data_vars.items() if n not in described and v.dtype.kind in "fiu"]
+            if absent := [name for name in variables or () if name not in names]:
+                raise InputError(f"{path} has no field '{absent[0]}'. It has: {', '.join(names)}.")
+            return stored[variables or names].load()
+    except InputError:
+        raise
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path} can't be read as NetCDF: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _require_whole(path: Path) -> None:
+    """The NetCDF library reads the lost end of a cut NetCDF3 file as zeros. SciPy's reader notices."""
+    with path.open("rb") as file:
+        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
+            return
+    from scipy.io import netcdf_file
+
+    try:
+        netcdf_file(path, mmap=False).close()
+    except (ValueError, TypeError, IndexError):
+        raise InputError(f"{path} is cut short or damaged: it has less data than its header says.") from None

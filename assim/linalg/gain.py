@@ -1,0 +1,56 @@
+"""The Kalman update in the space of a covariance's factor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from assim.arrays import Array
+
+# Above this sum of squares, a Gram matrix would lose its small eigenvalues to rounding.
+_GRAM_LIMIT = 1e7
+
+
+@dataclass(frozen=True)
+class Gain:
+    """The posterior of z ~ N(0, I), given the innovation e = z S + noise with noise ~ N(0, I).
+
+    S has shape (N, m) and r = min(N, m). The posterior mean is e @ project @ basis.T, and the symmetric
+    square root of its covariance is I + basis diag(shrink) basis.T.
+    """
+
+    basis: Array  # (N, r), orthogonal columns
+    project: Array  # (m, r)
+    shrink: Array  # (r,)
+    signal: Array  # (r,), the squared singular values of S
+
+    @classmethod
+    def of(cls, sensitivity: Array) -> "Gain":
+        """Solve in whichever of the two spaces is smaller."""
+        rows, columns = sensitivity.shape
+        if np.vdot(sensitivity, sensitivity) > _GRAM_LIMIT:
+            left, singular, right = np.linalg.svd(sensitivity, full_matrices=False)
+            signal = singular**2
+            return cls(left, right.T * (singular / (1 + signal)), (1 + signal) ** -0.5 - 1, signal)
+        if rows <= columns:
+            signal, left = np.linalg.eigh(sensitivity @ sensitivity.T)
+            return cls(left, sensitivity.T @ left / (1 + signal), (1 + signal) ** -0.5 - 1, signal)
+        signal, right = np.linalg.eigh(sensitivity.T @ sensitivity)
+        root = np.sqrt(1 + signal)
+        return cls(sensitivity @ right, right / (1 + signal), -1 / (root * (1 + root)), signal)
+
+    def mean(self, innovation: Array) -> Array:
+        """The posterior mean (N,) for an innovation (m,)."""
+        return self.basis @ (innovation @ self.project)
+
+    def contract(self, rows: Array) -> Array:
+        """The square root of the posterior covariance, times `rows` (N, ...)."""
+        return rows + (self.basis * self.shrink) @ (self.basis.T @ rows)
+
+    def expand(self, vector: Array) -> Array:
+        """The inverse of `contract`, for a vector (N,)."""
+        return vector - self.basis @ (self.shrink * np.sqrt(1 + self.signal) * (vector @ self.basis))
+
+    def seen_directions(self) -> Array:
+        """An orthonormal basis (N, q) of the directions that the observations respond to."""
+        seen = self.basis[:, self.signal > 1e-10 * self.signal.max(initial=0.0)]
+        return seen / np.linalg.norm(seen, axis=0)

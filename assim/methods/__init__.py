@@ -1,0 +1,1 @@
+"""The assimilation methods: frozen settings, and steps on explicit state."""

@@ -1,0 +1,104 @@
+"""What a method is given, and what it gives back."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, Protocol
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.problem import Problem
+from assim.core.random import Stream
+from assim.core.system import System
+from assim.engine.base import Engine, Handle
+from assim.engine.ensemble import as_slice
+from assim.settings import Settings
+
+
+# How many final members there are, and their blocks.
+Members = tuple[int, Iterable[Array]]
+
+
+class Record(Protocol):
+    """Where a method leaves its estimates, in any order of times."""
+
+    def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
+        """The mean and the standard deviation (n,) at time k."""
+
+    def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
+        """d' (H P H' + R)^-1 d at time k, and the whitened factor (r, m) of H P H' if there is one."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """A run's fixed surroundings."""
+
+    system: System
+    shared: Handle  # the system, where the workers can reach it
+    members: Array | None  # the user's background ensemble
+    engine: Engine
+    stream: Stream
+    record: Record
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(system, *args)` on a worker, since only workers need be able to run the model."""
+        return self.engine.fetch([self.engine.submit(function, self.shared, *args)])[0]
+
+    def map_rows(self, function: Callable[..., Array], rows: Array, *args: Any) -> Array:
+        """`function(system, rows, *args)`, with the rows shared out among the workers."""
+        tasks = [
+            self.engine.submit(function, self.shared, rows[as_slice(part)], *args, lane=lane)
+            for lane, part in enumerate(self.engine.split(len(rows)))
+        ]
+        results = self.engine.fetch(tasks)
+        return results[0] if len(results) == 1 else np.concatenate(results)
+
+
+@dataclass(frozen=True)
+class Progress:
+    done: int
+    total: int
+    finished: bool
+    note: str = ""
+
+    @classmethod
+    def of_cycles(cls, done: int, system: System) -> "Progress":
+        return cls(done, len(system.times), done == len(system.times))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a run ended."""
+
+    status: str = "completed"
+    attrs: dict[str, Any] = field(default_factory=dict)
+    warning: str = ""
+    iterations: list[dict[str, Any]] = field(default_factory=list)
+    ensemble: Members | None = None
+
+
+class Method(Settings):
+    """A method's settings. The driver calls `_step` from `_start` until `_progress` says finished."""
+
+    name: ClassVar[str]
+
+    def _system(self, problem: Problem) -> System:
+        """The problem as this method needs it. Raises InputError if the two don't go together."""
+        return problem._system_with_covariance()
+
+    @abstractmethod
+    def _memory(self, problem: Problem) -> int:
+        """About how many bytes the run needs, over all processes, besides its result."""
+
+    @abstractmethod
+    def _start(self, context: Context) -> Any: ...
+
+    @abstractmethod
+    def _step(self, context: Context, state: Any) -> Any: ...
+
+    @abstractmethod
+    def _progress(self, context: Context, state: Any) -> Progress: ...
+
+    @abstractmethod
+    def _finish(self, context: Context, state: Any) -> Outcome: ...

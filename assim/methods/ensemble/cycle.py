@@ -1,0 +1,99 @@
+"""The forecast and the analysis that all ensemble methods share, LM-EnKS included."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.random import Stream
+from assim.engine.base import Handle
+from assim.engine.ensemble import Blocks
+from assim.linalg.gain import Gain
+from assim.linalg.transform import Transform
+from assim.methods.base import Context
+from assim.methods.ensemble.noise import draw_noise
+
+
+class StateSpace(Protocol):
+    """The problem itself (`System`), or one linearized about a trajectory."""
+
+    def forecast(self, states: Array | None, noise: Array | None, k: int, first: int | None) -> Array: ...
+
+    def innovations(self, states: Array, k: int, first: int | None) -> Array: ...
+
+
+def _advance(space: StateSpace, states: Array | None, noise: Array | None, k: int, rows: range) -> Array:
+    states = space.forecast(states, noise, k, rows.start)
+    # With no error in the background, one state stands for all members.
+    return states if len(states) == len(rows) else np.repeat(states, len(rows), axis=0)
+
+
+def _observe(space: StateSpace, states: Array, k: int, first: int) -> Array:
+    return space.innovations(states, k, first)
+
+
+def forecast(
+    context: Context,
+    space: Handle,
+    previous: Blocks | None,
+    members: int,
+    k: int,
+    stream: Stream,
+    seen: Array | None,
+) -> tuple[Blocks, list[Handle]]:
+    """The members at time k, and the whitened errors that they were given (None where there are none)."""
+    engine, rank = context.engine, context.system.noise_rank(k)
+    rows = engine.split(members)
+    noise = draw_noise(engine, stream.at("error", k), members, rank, seen) if rank else [None] * len(rows)
+    parts = [
+        engine.submit(_advance, space, previous and previous.parts[lane], noise[lane], k, part, lane=lane)
+        for lane, part in enumerate(rows)
+    ]
+    return Blocks(engine, members, context.system.layout.size, parts), noise
+
+
+@dataclass(frozen=True)
+class Innovations:
+    """R^(-1/2) (y - H(x)) for each member, (N, m), and the updates that follow from it."""
+
+    by_member: Array
+
+    @classmethod
+    def of(cls, ensemble: Blocks, space: Handle, k: int) -> "Innovations":
+        engine = ensemble.engine
+        tasks = [
+            engine.submit(_observe, space, part, k, rows.start, lane=lane)
+            for lane, (part, rows) in enumerate(zip(ensemble.parts, ensemble.rows, strict=True))
+        ]
+        return cls(np.concatenate(engine.fetch(tasks), dtype=float))
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.by_member.mean(axis=0)
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """S (N, m), with S'S the whitened H P H'."""
+        return (self.mean - self.by_member) / np.sqrt(len(self.by_member) - 1)
+
+    @cached_property
+    def gain(self) -> Gain:
+        return Gain.of(self.sensitivity)
+
+    def chi_squared(self) -> float:
+        return float(self.mean @ (self.mean - self.gain.mean(self.mean) @ self.sensitivity))
+
+    def square_root_update(self) -> Transform:
+        """The ETKF's symmetric transform."""
+        gain = self.gain
+        shift = self.mean @ gain.project / np.sqrt(len(self.by_member) - 1)
+        return Transform.of(shift + gain.basis * gain.shrink, gain.basis.T)
+
+    def stochastic_update(self, stream: Stream) -> Transform:
+        """The EnKF's transform, with centred perturbations of the observations."""
+        members, count = self.by_member.shape
+        perturbations = stream.normal(range(members), count)
+        perturbed = self.by_member + perturbations - perturbations.mean(axis=0)
+        return Transform.of(perturbed @ self.gain.project / np.sqrt(members - 1), self.gain.basis.T)

@@ -1,0 +1,69 @@
+"""The ensemble Kalman smoother (Bergou 2014, 2.2)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import ClassVar
+
+from pydantic import NonNegativeInt
+
+from assim.core.problem import Problem
+from assim.engine.ensemble import Tiles, moments
+from assim.linalg.transform import Transform
+from assim.methods.base import Context, Outcome
+from assim.methods.ensemble.base import EnsembleFilter, FilterState
+from assim.methods.ensemble.cycle import Innovations
+
+# A time's analysis, and the transform that led to it.
+Analysed = tuple[Tiles, Transform | None]
+
+
+class EnKS(EnsembleFilter):
+    """A filter whose every update is also applied to earlier times.
+
+    Args:
+        members: N. By default all of a given background ensemble, and else 40.
+        inflation: The factor on the newest time's anomalies after each analysis.
+        lag: How many earlier times an observation updates. None is the whole window.
+        stochastic: Perturb the observations, instead of using the square-root update.
+    """
+
+    name: ClassVar[str] = "enks"
+
+    lag: NonNegativeInt | None = None
+    stochastic: bool = False
+
+    def _transform(self, context: Context, innovations: Innovations, k: int) -> Transform:
+        if self.stochastic:
+            return innovations.stochastic_update(context.stream.at("observations", k))
+        return innovations.square_root_update()
+
+    def _memory(self, problem: Problem) -> int:
+        times = len(problem._system.times)
+        return super()._memory(problem) // 4 * (4 + (times if self.lag is None else min(self.lag, times)))
+
+    def _report(self, context: Context, state: FilterState, prior: Tiles, transform: Transform | None) -> FilterState:
+        k, past = state.done - 1, (*state.past, (state.analysis, transform))
+        if self.lag is None or len(past) <= self.lag:
+            context.record.estimate("forecast", k, *moments(prior)[0])
+            return replace(state, past=past)
+        later = Transform.identity(prior.members)
+        for _, following in past[1:]:
+            later = later.then(following) if following else later
+        before, after = moments(prior, past[0][0].transformed(later))
+        context.record.estimate("forecast", k, *before)
+        context.record.estimate("analysis", k - self.lag, *after)
+        return replace(state, past=past[1:])
+
+    def _finish(self, context: Context, state: FilterState) -> Outcome:
+        for k, smoothed in zip(range(state.done - 1, -1, -1), smooth_backwards(state.past), strict=False):
+            context.record.estimate("analysis", k, *moments(smoothed)[0])
+        return super()._finish(context, state)
+
+
+def smooth_backwards(past: Sequence[Analysed]) -> Iterator[Tiles]:
+    """Each time's ensemble after all later updates, from the last time to the first, at a linear cost."""
+    later = None
+    for analysis, transform in reversed(past):
+        yield analysis.transformed(later) if later else analysis
+        if transform:
+            later = transform.then(later) if later else transform

@@ -1,0 +1,46 @@
+"""Whitened errors for an ensemble, with as little sampling error as its size allows."""
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.random import Stream
+from assim.engine.base import Engine, Handle
+from assim.engine.ensemble import as_slice
+
+# Above this rank, making the sample covariance exact would cost more than the update.
+_EXACT_RANK = 256
+
+
+def draw_noise(engine: Engine, stream: Stream, members: int, rank: int, seen: Array | None) -> list[Handle]:
+    """Blocks of a sample (N, rank) of N(0, I), whose mean is exactly zero.
+
+    Where members are to spare, its covariance is exactly I, and it is uncorrelated with `seen` (N, q): the
+    orthonormal patterns of members that the last observations responded to. Otherwise later observations
+    would be explained by chance correlations with this noise.
+    """
+    basis = np.full((members, 1), members**-0.5)
+    if seen is not None and 2 * seen.shape[1] < members and rank + seen.shape[1] < members:
+        basis = np.hstack([basis, seen])
+    exact = rank <= min(members - basis.shape[1], _EXACT_RANK)
+    values, blocks = members * rank, list(enumerate(engine.split(members)))
+    raw = [engine.derive(values, stream.normal, rows, rank, lane=lane) for lane, rows in blocks]
+    sums = [engine.derive(values, _sums, raw[lane], basis[as_slice(rows)], exact, lane=lane) for lane, rows in blocks]
+    correction = engine.derive(values, _correction, sums, members, basis.shape[1])
+    return [engine.derive(0, _correct, raw[lane], basis[as_slice(rows)], correction) for lane, rows in blocks]
+
+
+def _sums(raw: Array, basis: Array, exact: bool) -> tuple[Array, Array | None]:
+    return basis.T @ raw, raw.T @ raw if exact else None
+
+
+def _correction(sums: list[tuple[Array, Array]], members: int, removed: int) -> tuple[Array, Array | float]:
+    overlap = np.sum([part for part, _ in sums], axis=0)
+    if sums[0][1] is None:
+        return overlap, np.sqrt((members - 1) / (members - removed))
+    values, vectors = np.linalg.eigh(sum(gram for _, gram in sums) - overlap.T @ overlap)
+    return overlap, (vectors * np.sqrt((members - 1) / values)) @ vectors.T
+
+
+def _correct(raw: Array, basis: Array, correction: tuple[Array, Array | float]) -> Array:
+    overlap, scale = correction
+    return np.dot(raw - basis @ overlap, scale)

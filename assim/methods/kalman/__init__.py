@@ -1,0 +1,1 @@
+"""Methods that carry a covariance, or a factor of it."""

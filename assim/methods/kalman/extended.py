@@ -1,0 +1,42 @@
+"""One cycle of the Kalman filter, linearized about its own mean (Howard 2013, Algorithm 8)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.system import System
+from assim.methods.base import Context
+from assim.methods.kalman.recursion import Belief, Link, analyse, error_rows, join
+
+
+@dataclass(frozen=True)
+class Cycle:
+    forecast: Belief
+    innovation: Array
+    sensitivity: Array
+    link: Link
+
+    def chi_squared(self) -> float:
+        return float(self.innovation @ (self.innovation - self.link.shift @ self.sensitivity))
+
+
+def propagate(context: Context, previous: Belief | None, k: int, rounding: float) -> Belief:
+    """M(mean) and M' F, before any error is added. With no previous time, the background's mean."""
+    system = context.system
+    if previous is None:
+        return Belief(system.background.astype(float), np.zeros((0, system.layout.size)))
+    mean = context.call(System.advance, previous.mean[None], k)[0]
+    if not len(previous.factor):
+        return Belief(mean, previous.factor)
+    return Belief(mean, context.map_rows(System.tangent, previous.factor, previous.mean, k, rounding))
+
+
+def extended_cycle(system: System, moved: Belief, k: int, rounding: float, smoothing: bool) -> Cycle:
+    """Add the error of time k to what `propagate` gave, and assimilate."""
+    factor, rotation = join(moved.factor, error_rows(system, k), smoothing)
+    forecast = Belief(moved.mean, factor)
+    innovation = system.innovations(moved.mean[None], k)[0]
+    sensitivity = system.sensitivity(factor, moved.mean, k, rounding)
+    analysis, gain, shift = analyse(forecast, innovation, sensitivity)
+    return Cycle(forecast, innovation, sensitivity, Link(analysis, len(moved.factor), rotation, gain, shift))

@@ -1,0 +1,100 @@
+"""The Kalman filter and the RTS smoother in square-root form.
+
+A belief is x = mean + z F with z ~ N(0, I). Everything is done on z, so no covariance is ever inverted or
+can turn indefinite, and singular B and Q need no special care.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.system import System
+from assim.linalg.gain import Gain
+
+
+@dataclass(frozen=True)
+class Belief:
+    mean: Array  # (n,)
+    factor: Array  # F (r, n), with covariance F' F
+
+    @property
+    def spread(self) -> Array:
+        return np.linalg.norm(self.factor, axis=0)
+
+
+@dataclass(frozen=True)
+class Link:
+    """How a time's z came from u = (the previous time's z, the whitened error v_k)."""
+
+    analysis: Belief
+    carried: int  # the length of the previous z
+    rotation: Array | None  # V, with the forecast's z = u V; None for the identity
+    gain: Gain
+    shift: Array  # the analysis mean of the forecast's z
+
+
+def join(carried: Array, error: Array, smoothing: bool) -> tuple[Array, Array | None]:
+    """A factor of the sum of two covariances with no more rows than its rank, and the rotation V to it."""
+    if not len(carried) or not len(error):
+        return (carried if len(carried) else error), None
+    stacked = np.vstack([carried, error])
+    if len(stacked) > stacked.shape[1]:
+        if not smoothing:
+            return np.linalg.qr(stacked, mode="r"), None
+        rotation, factor = np.linalg.qr(stacked)
+        return factor, rotation
+    spread = np.linalg.norm(stacked, axis=0)  # Scaled, so that the rank does not depend on units.
+    left, singular, _ = np.linalg.svd(stacked / np.where(spread > 0, spread, 1.0), full_matrices=False)
+    rotation = left[:, singular > 1e-12 * singular[0]]
+    return rotation.T @ stacked, rotation
+
+
+def error_rows(system: System, k: int) -> Array:
+    """The factor of B or Q."""
+    root = system.error(k)
+    return root.rows() if root else np.zeros((0, system.layout.size))
+
+
+def analyse(forecast: Belief, innovation: Array, sensitivity: Array) -> tuple[Belief, Gain, Array]:
+    """Condition on the whitened `innovation` (m,), whose response to z is `sensitivity` (r, m)."""
+    gain = Gain.of(sensitivity)
+    shift = gain.mean(innovation)
+    return Belief(forecast.mean + shift @ forecast.factor, gain.contract(forecast.factor)), gain, shift
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    k: int
+    mean: Array
+    spread: Array | None
+    error: Array  # the mean of v_k
+
+
+def smooth(links: Sequence[Link], with_spread: bool) -> Iterator[Smoothed]:
+    """The RTS pass, from the last time to the first."""
+    rank = len(links[-1].analysis.factor)
+    mean, covariance = np.zeros(rank), np.eye(rank if with_spread else 0)
+    for k in reversed(range(len(links))):
+        link, spread = links[k], None
+        factor, rotation, carried = link.analysis.factor, link.rotation, link.carried
+        state = link.analysis.mean + mean @ factor
+        mean = link.shift + link.gain.contract(mean)
+        mean = mean if rotation is None else rotation @ mean
+        if with_spread:
+            spread = np.sqrt(np.maximum(np.einsum("ij,ij->j", covariance @ factor, factor), 0))
+            covariance = link.gain.contract(link.gain.contract(covariance).T)
+            if rotation is not None:  # What the rotation dropped keeps its prior.
+                part = rotation[:carried]
+                covariance = np.eye(carried) - part @ part.T + part @ covariance @ part.T
+            covariance = covariance[:carried, :carried]
+        yield Smoothed(k, state, spread, mean[carried:])
+        mean = mean[:carried]
+
+
+def dense_memory(system: System, kept_times: int) -> int:
+    """Bytes for the factors of `kept_times` times, and the work space of one."""
+    size = system.layout.size
+    rank = min(size, sum(system.noise_rank(k) for k in range(len(system.times))))
+    return 8 * rank * (6 * size + kept_times * (size + 3 * rank))

@@ -1,0 +1,1 @@
+"""4DVAR and its Levenberg-Marquardt loop."""

@@ -1,0 +1,166 @@
+"""4DVAR: the Levenberg-Marquardt loop on a trajectory, for any solver of the linearized problem."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import NonNegativeFloat
+from scipy.special import chdtri
+
+from assim.arrays import Array
+from assim.core.system import System
+from assim.errors import InputError, RunError
+from assim.methods.base import Context, Members, Method, Outcome, Progress
+from assim.methods.variational.loop import Damping, Proposal, Search, iterate
+from assim.methods.variational.trajectory import Series, Step, Trajectory, build, dot, states_are_free, try_build
+
+_START_PASSES = 3
+
+
+@dataclass(frozen=True)
+class VariationalState:
+    search: Search[Trajectory]
+    rounding: float
+    background_cost: float
+    first_guess_cost: float
+
+
+class FourDVar(Damping, Method):
+    """Besides the loop's settings:
+
+    Args:
+        tolerance: Converged when an undamped step would lower the cost by less than this part of it.
+        first_guess: Start from one pass of the nonlinear "smoother", or from the "background"'s free run.
+        reintegrate: Also try the trajectory that the model gives from the step's new errors.
+    """
+
+    tolerance: NonNegativeFloat = 1e-4
+    first_guess: Literal["smoother", "background"] = "smoother"
+    reintegrate: bool = True
+
+    _patience: ClassVar[int] = 1
+
+    @abstractmethod
+    def _smooth(self, context: Context, free_run: Trajectory, rounding: float) -> tuple[Array, Series]:
+        """The states and controls from one pass of the nonlinear smoother."""
+
+    @abstractmethod
+    def _solve(
+        self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
+    ) -> tuple[Step, dict[str, Any]]:
+        """The linearized problem's solution, and entries for the iteration's row."""
+
+    @abstractmethod
+    def _probability(self, context: Context, iteration: int) -> float: ...
+
+    @abstractmethod
+    def _posterior(self, context: Context, state: VariationalState) -> Members | None:
+        """Record the analysis with the spread of an undamped pass, and return any final members."""
+
+    def _start(self, context: Context) -> VariationalState:
+        system = context.system
+        if not self.reintegrate and not states_are_free(system):
+            raise InputError(
+                "reintegrate can be false only if B and Q are both invertible. Otherwise only a trajectory of "
+                "the model has a finite cost."
+            )
+        best = context.call(build, None, [np.zeros(system.noise_rank(k)) for k in range(len(system.times))])
+        if not math.isfinite(best.cost):
+            raise RunError("The background's free run is so far from the observations that its cost overflows.")
+        for k, mean in enumerate(best.states):
+            context.record.estimate("forecast", k, mean, None)
+        state = VariationalState(Search(best, best.cost, self.gamma), context.call(System.rounding), best.cost, 0)
+        if self.first_guess == "smoother":
+            best = self._first_guess(context, state)
+        return replace(state, search=Search(best, best.cost, self.gamma), first_guess_cost=best.cost)
+
+    def _first_guess(self, context: Context, state: VariationalState) -> Trajectory:
+        """The smoother's mean is not a trajectory of the model. Linearized passes about it close the gaps."""
+        best = state.search.point
+        states, controls = self._smooth(context, best, state.rounding)
+        for number in range(_START_PASSES):
+            trial = self._best_trial(context, states, controls)
+            best = trial if trial and trial.cost < best.cost else best
+            if best.cost <= plausible_cost(context.system) or number == _START_PASSES - 1:
+                break
+            if (about := context.call(try_build, states, controls)) is None:
+                break
+            states, controls = _moved(about, self._solve(context, about, 0.0, state, f"start {number}")[0])
+        return best
+
+    def _best_trial(self, context: Context, states: Array, controls: Series) -> Trajectory | None:
+        """The cheaper of x + dx itself and the trajectory that the model gives from the new controls."""
+        engine, tasks = context.engine, []
+        if self.reintegrate:
+            tasks.append(engine.submit(try_build, context.shared, None, controls))
+        if states_are_free(context.system):
+            tasks.append(engine.submit(try_build, context.shared, states, None, lane=1))
+        return min(filter(None, engine.fetch(tasks)), key=lambda trial: trial.cost, default=None)
+
+    def _step(self, context: Context, state: VariationalState) -> VariationalState:
+        return replace(state, search=iterate(state.search, _Rule(self, context, state, self._patience), self))
+
+    def _progress(self, context: Context, state: VariationalState) -> Progress:
+        search = state.search
+        return Progress(len(search.rows), self.iterations, bool(search.stop_reason), f"cost {search.cost:.6g}")
+
+    def _finish(self, context: Context, state: VariationalState) -> Outcome:
+        search, count = state.search, context.system.observation_count
+        status, warning = "converged" if search.converged else "not_converged", ""
+        if search.cost > plausible_cost(context.system):
+            status = "poor_fit"
+            warning = (
+                f"The final cost, {search.cost:.6g}, is far above the {count / 2:g} that {count} observations "
+                "predict. The run may be in a local minimum or need more members or iterations, or the stated "
+                "errors may be too small."
+            )
+        attrs = {
+            "cost": search.cost,
+            "stop_reason": search.stop_reason,
+            "background_cost": state.background_cost,
+            "first_guess_cost": state.first_guess_cost,
+            "expected_cost": count / 2,
+        }
+        return Outcome(status, attrs, warning, list(search.rows), self._posterior(context, state))
+
+
+def plausible_cost(system: System) -> float:
+    """At the minimum, twice the cost is chi-squared(m). This allows its far tail, with variances half too small."""
+    return float(chdtri(system.observation_count, 1e-6))
+
+
+def _moved(about: Trajectory, step: Step) -> tuple[Array, Series]:
+    return about.states + step.states, [v + s for v, s in zip(about.controls, step.controls, strict=True)]
+
+
+@dataclass
+class _Rule:
+    method: FourDVar
+    context: Context
+    state: VariationalState
+    patience: int
+
+    def propose(self, point: Trajectory, gamma: float, iteration: int) -> Proposal[Trajectory]:
+        method = self.method
+        step, details = method._solve(self.context, point, gamma, self.state, iteration)
+        length = dot(step.controls, step.controls)
+        slope = dot(point.controls, step.controls) - dot(point.innovations, step.response)
+        curvature = (1 + gamma**2) * length + dot(step.response, step.response)
+        # A sampled step has the wrong length. The model's minimum along it always predicts a decrease.
+        best_factor = -slope / curvature if curvature > 0 else 0.0
+        factor = 1.0 if method.fixed_gamma else best_factor
+        trial = method._best_trial(self.context, *_moved(point, step.scaled(factor)))
+        # The Hessian is at least I, so damping hides at most this factor of the decrease on offer.
+        on_offer = (1 + gamma**2) * -slope * best_factor / 2
+        return Proposal(
+            trial,
+            trial.cost if trial else math.inf,
+            -factor * slope - factor**2 * curvature / 2,
+            step.gradient_norm or (abs(slope) / math.sqrt(length) if length else 0.0),
+            method._probability(self.context, iteration),
+            "small_decrease" if on_offer < method.tolerance * max(point.cost, 1.0) else "",
+            details,
+        )

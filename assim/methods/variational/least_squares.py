@@ -1,0 +1,149 @@
+"""The Levenberg-Marquardt loop for any least-squares problem, with a gradient that may be noisy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from assim.arrays import Array
+from assim.core.layout import as_numbers
+from assim.core.random import Stream
+from assim.errors import InputError, RunError
+from assim.linalg.cg import conjugate_gradients
+from assim.linalg.differences import directional_derivatives
+from assim.methods.variational.loop import (
+    CLASSIC_PROBABILITY,
+    Damping,
+    Proposal,
+    Search,
+    chi_squared_probability,
+    iterate,
+)
+from assim.methods.variational.table import iteration_table
+
+Function = Callable[[Array], Any]
+
+
+class _Options(Damping):
+    iterations: PositiveInt = 1000
+    step: Literal["exact", "cg", "cauchy"] = "exact"
+    cg_iterations: PositiveInt = 10
+    gradient_std: PositiveFloat | None = None
+    kappa: PositiveFloat = 100.0
+    exact_probability: float = Field(default=0.0, ge=0, le=1)
+    tolerance: NonNegativeFloat = 1e-8
+
+
+def least_squares(
+    residual: Function,
+    start: Any,
+    *,
+    jacobian: Function | None = None,
+    gradient: Function | None = None,
+    seed: int = 0,
+    **settings: Any,
+) -> xr.Dataset:
+    """Minimize |F(x)|^2 / 2 by Algorithms 4.1 and 4.2 of Bergou (2014).
+
+    Args:
+        residual: F, from x (n,) to (m,).
+        jacobian: J (m, n). By default, finite differences.
+        gradient: A noisy estimate of J'F, used in its place.
+        seed: Seeds the choice between the two gradients.
+        **settings: The loop's settings as for `LM`, and these. `step`: "exact", "cg" (at most
+            `cg_iterations`) or "cauchy". `gradient_std` (sigma) and `kappa` give p by (4.6).
+            `exact_probability`: how often J'F is used after all. `tolerance`: stop when an undamped step
+            with J'F would change the cost or x by less than this part.
+
+    Returns:
+        `x`, a row for each iteration, and the attributes `cost`, `status` and `stop_reason`.
+    """
+    options = _Options.from_table(settings, "")
+    if gradient is not None and options.gradient_std is None and options.probability is None:
+        raise InputError("A noisy gradient needs gradient_std, or a fixed probability.")
+    point = np.atleast_1d(as_numbers(start, "start")).astype(float)
+    if point.ndim != 1:
+        raise InputError(f"start must be a vector, not of shape {point.shape}.")
+    rule = _Rule(residual, jacobian, gradient, options, Stream(seed))
+    search = Search(point, rule.cost(point), options.gamma)
+    if not np.isfinite(search.cost):
+        raise InputError("The residual is NaN or infinite at the start.")
+    while not search.stop_reason:
+        search = iterate(search, rule, options)
+    status = "converged" if search.converged else "not_converged"
+    result = iteration_table(search.rows).assign(x=("parameter", search.point))
+    return result.assign_attrs(cost=search.cost, status=status, stop_reason=search.stop_reason)
+
+
+@dataclass
+class _Rule:
+    function: Function
+    jacobian: Function | None
+    gradient: Function | None
+    options: _Options
+    stream: Stream
+    patience: int = 1
+
+    def residual(self, point: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return as_numbers(self.function(point.copy()), "The residual").ravel()
+
+    def cost(self, point: Array) -> float:
+        try:
+            residual = self.residual(point)
+        except ArithmeticError:
+            return np.inf
+        cost = float(np.vdot(residual, residual)) / 2
+        return cost if np.isfinite(cost) else np.inf
+
+    def _derivative(self, function: Function | None, point: Array, shape: tuple[int, ...], what: str) -> Array:
+        if function is None:
+            residuals = np.vectorize(self.residual, signature="(n)->(m)")
+            values = directional_derivatives(residuals, point, np.eye(len(point))).T
+        else:
+            values = as_numbers(function(point.copy()), what)
+        if values.shape != shape:
+            raise InputError(f"{what} has shape {values.shape}, not {shape}.")
+        if not np.isfinite(values).all():
+            raise RunError(f"{what} is NaN or infinite at {point}.")
+        return values
+
+    def propose(self, point: Array, gamma: float, iteration: int) -> Proposal[Array]:
+        options, residual = self.options, self.residual(point)
+        jacobian = self._derivative(self.jacobian, point, (len(residual), len(point)), "The Jacobian")
+        chance = self.stream.at("exact gradient", iteration).generator().random()
+        exact = self.gradient is None or chance < options.exact_probability
+        gradient = residual @ jacobian if exact else self._derivative(self.gradient, point, point.shape, "The gradient")
+        probability = CLASSIC_PROBABILITY
+        if self.gradient is not None and options.gradient_std is not None:
+            bound = chi_squared_probability(options, iteration, options.kappa / options.gradient_std, len(point))
+            probability = max(bound, options.exact_probability)
+
+        def hessian(vector: Array) -> Array:
+            return jacobian @ vector @ jacobian + gamma**2 * vector
+
+        if options.step == "exact":
+            damped = np.vstack([jacobian, gamma * np.eye(len(point))])
+            step = -np.linalg.lstsq(damped, np.linalg.lstsq(damped.T, gradient)[0])[0]
+        else:  # The Cauchy step is the first of CG.
+            count = options.cg_iterations if options.step == "cg" else 1
+            step = conjugate_gradients(hessian, -gradient, iterations=count).solution
+        cost = self.cost(point + step)
+        return Proposal(
+            point + step if np.isfinite(cost) else None,
+            cost,
+            float(-gradient @ step - step @ hessian(step) / 2),
+            float(np.linalg.norm(gradient)),
+            probability,
+            self._settled(point, residual, jacobian) if exact else "",
+            {"exact_gradient": exact},
+        )
+
+    def _settled(self, point: Array, residual: Array, jacobian: Array) -> str:
+        step, tolerance = np.linalg.lstsq(jacobian, residual)[0], self.options.tolerance
+        if np.linalg.norm(step) < tolerance * (np.linalg.norm(point) + tolerance):
+            return "small_step"
+        return "small_decrease" if np.sum((jacobian @ step) ** 2) < tolerance * residual @ residual else ""

@@ -1,0 +1,103 @@
+"""4DVAR with no tangent or adjoint code: LM-EnKS (Bergou 2014, chapter 5)."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, model_validator
+
+from assim.arrays import Array
+from assim.core.problem import Problem
+from assim.engine.ensemble import moments
+from assim.errors import InputError
+from assim.methods.base import Context, Members
+from assim.methods.ensemble.base import DEFAULT_MEMBERS, MemberCount
+from assim.methods.ensemble.enks import smooth_backwards
+from assim.methods.variational.base import FourDVar, VariationalState
+from assim.methods.variational.loop import chi_squared_probability
+from assim.methods.variational.smoother_pass import mean_step, run_pass
+from assim.methods.variational.trajectory import Linearized, Series, Step, Trajectory
+
+
+class LMEnKS(FourDVar):
+    """Levenberg-Marquardt 4DVAR whose steps come from an ensemble smoother. See `LM` for the loop's settings.
+
+    Args:
+        members: N, in the first iteration.
+        growth, max_members: N is multiplied by `growth` in each iteration, up to `max_members`.
+        tau: The finite-difference step. None suits the model's precision; "adaptive" follows (5.41).
+        covariance_scale: t, the factor on B, Q and R inside the smoother.
+    """
+
+    name: ClassVar[str] = "lm_enks"
+    _patience: ClassVar[int] = 2
+
+    members: MemberCount = DEFAULT_MEMBERS
+    growth: float = Field(default=1.0, ge=1)
+    max_members: MemberCount | None = None
+    tau: PositiveFloat | Literal["adaptive"] | None = None
+    covariance_scale: PositiveFloat = 1.0
+
+    @model_validator(mode="after")
+    def _growth_has_a_limit(self) -> Self:
+        if self.growth > 1 and self.max_members is None:
+            raise ValueError("growth needs max_members.")
+        if self.max_members is not None and self.max_members < self.members:
+            raise ValueError(f"max_members ({self.max_members}) is below members ({self.members}).")
+        return self
+
+    def _count(self, iteration: int) -> int:
+        limit = self.max_members or self.members
+        growth = min(iteration * math.log(self.growth), math.log(limit))
+        return min(limit, round(self.members * math.exp(growth)))
+
+    def _memory(self, problem: Problem) -> int:
+        system = problem._system
+        return 8 * self._count(self.iterations) * system.layout.size * (3 * len(system.times) + 2)
+
+    def _probability(self, context: Context, iteration: int) -> float:
+        """(5.42), with kappa = 1."""
+        accuracy = math.sqrt(self._count(iteration))
+        return chi_squared_probability(self, iteration, accuracy, context.system.observation_count)
+
+    def _tau(self, gamma: float, state: VariationalState) -> float:
+        if isinstance(self.tau, float):
+            if self.tau < 100 * state.rounding:
+                raise InputError(
+                    f"tau is {self.tau:g}, but the model rounds to {state.rounding:.1g} of its values, so the "
+                    "differences would be noise. Raise tau, or leave it out."
+                )
+            return self.tau
+        # Damping and t shrink the increments, which must stay clear of the model's rounding.
+        shrinkage = math.sqrt((1 + gamma**2) / self.covariance_scale)
+        if self.tau is None or not state.search.rows:
+            return min(1.0, state.rounding ** (1 / 4) * shrinkage)
+        # (5.41) in whitened variables, where B and R are I, with the last gradient for this one.
+        accuracy = min(max(gamma, self.gamma_min) ** -0.5, math.sqrt(0.5 * gamma**2 / (1 + gamma**2)))
+        tau = min(1e-3, accuracy * state.search.rows[-1]["gradient_norm"] / (2 + gamma**2))
+        return max(tau, min(1.0, state.rounding ** (1 / 3) * shrinkage))
+
+    def _smooth(self, context: Context, free_run: Trajectory, rounding: float) -> tuple[Array, Series]:
+        problem = Linearized(context.system, free_run, 0.0)
+        step = mean_step(context, problem, run_pass(context, problem, self.members, context.stream.at("first guess")))
+        return free_run.states + step.states, step.controls
+
+    def _solve(
+        self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
+    ) -> tuple[Step, dict[str, Any]]:
+        members = self._count(len(state.search.rows))
+        problem = Linearized(context.system, about, gamma, self._tau(gamma, state), self.covariance_scale)
+        stages = run_pass(context, problem, members, context.stream.at("step", label))
+        return mean_step(context, problem, stages), {"tau": problem.tau, "members": members}
+
+    def _posterior(self, context: Context, state: VariationalState) -> Members:
+        best, members = state.search.point, self._count(len(state.search.rows) - 1)
+        problem = Linearized(context.system, best, 0.0, state.rounding ** (1 / 4))
+        stages = run_pass(context, problem, members, context.stream.at("posterior"))
+        smoothed = smooth_backwards([(stage.analysis, stage.transform) for stage in stages])
+        for k, ensemble in zip(reversed(range(len(stages))), smoothed, strict=True):
+            context.record.estimate("analysis", k, best.states[k], moments(ensemble)[0][1])
+        final = stages[-1].analysis
+        centre = best.states[-1] - moments(final)[0][0]
+        return members, (block + centre for block in final.blocks().download())

@@ -1,0 +1,28 @@
+"""The loop's history as a Dataset."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+_MEANINGS = {
+    "cost": "cost after the iteration",
+    "gamma": "damping of the step",
+    "rho": "actual over predicted decrease",
+    "accepted": "whether the step was taken",
+    "probability": "probability that the gradient is accurate",
+    "gradient_norm": "norm of the gradient before the step",
+    "tau": "finite-difference step",
+    "members": "ensemble size",
+    "exact_gradient": "whether the exact gradient was used",
+    "window": "number of the window",
+}
+
+
+def iteration_table(rows: Sequence[Mapping[str, Any]]) -> xr.Dataset:
+    columns = {
+        name: ("iteration", np.array([row[name] for row in rows]), {"long_name": _MEANINGS[name]})
+        for name in rows[0]
+    }
+    return xr.Dataset(columns, {"iteration": np.arange(1, len(rows) + 1)})

@@ -1,0 +1,121 @@
+"""The 4DVAR iterate, its cost, and the problem linearized about it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.system import System
+from assim.errors import NonFiniteError
+
+# One vector for each time. Their lengths differ, and may be 0.
+Series = list[Array]
+
+
+def dot(first: Series, second: Series) -> float:
+    return float(np.vdot(np.concatenate(first), np.concatenate(second)))
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """States x_k with whitened errors v_k. It is consistent if x_k = M(x_{k-1}) + Q^(1/2) v_k throughout."""
+
+    states: Array  # (K, n)
+    controls: Series
+    forecasts: Array  # M(x_{k-1}), and x_b for the first time
+    innovations: Series  # R^(-1/2) (y_k - H(x_k))
+
+    @property
+    def cost(self) -> float:
+        """The objective (5.1), if the trajectory is consistent."""
+        return (dot(self.controls, self.controls) + dot(self.innovations, self.innovations)) / 2
+
+
+def states_are_free(system: System) -> bool:
+    """Whether any sequence of states has a finite cost, which needs invertible B and Q."""
+    roots = (system.error(k) for k in range(min(2, len(system.times))))
+    return all(root and root.invertible for root in roots)
+
+
+def build(system: System, states: Array | None, controls: Series | None) -> Trajectory:
+    """Complete a trajectory: integrate the controls, or find those that the states imply, or take both."""
+    count = len(system.times)
+    path, forecasts = np.empty((count, system.layout.size)), np.empty((count, system.layout.size))
+    errors, innovations = [], []
+    for k in range(count):
+        root = system.error(k)
+        forecasts[k] = system.advance(path[k - 1 : k], k)[0] if k else system.background
+        if controls is None:
+            assert root and states is not None
+            errors.append(root.whiten(states[k] - forecasts[k]))
+        else:
+            errors.append(controls[k])
+        path[k] = states[k] if states is not None else forecasts[k] + (root.colour(errors[k]) if root else 0)
+        innovations.append(system.innovations(path[k : k + 1], k)[0])
+    return Trajectory(path, errors, forecasts, innovations)
+
+
+def try_build(system: System, states: Array | None, controls: Series | None) -> Trajectory | None:
+    """A trial point, or None if it is not finite."""
+    try:
+        trajectory = build(system, states, controls)
+    except NonFiniteError:
+        return None
+    return trajectory if np.isfinite(trajectory.cost) else None
+
+
+@dataclass(frozen=True)
+class Step:
+    """A solution of the linearized problem."""
+
+    states: Array  # the increments dx (K, n)
+    controls: Series  # s, the increments of v
+    response: Series  # J s, the whitened change in H(x)
+    gradient_norm: float | None = None  # where the whole gradient is known
+
+    def scaled(self, factor: float) -> "Step":
+        controls, response = ([factor * part for part in series] for series in (self.controls, self.response))
+        return Step(factor * self.states, controls, response, self.gradient_norm)
+
+
+@dataclass(frozen=True)
+class Linearized:
+    """The damped subproblem as a state space for increments dx, by finite differences (5.2.2).
+
+    Damping gamma^2 |s|^2 / 2 and the prior |v + s|^2 / 2 together give the new controls the prior
+    N((1 - a) v, a I), with a = 1 / (1 + gamma^2). All covariances are scaled by t. With tau = t = 1 and
+    gamma = 0 this is the nonlinear problem itself.
+    """
+
+    system: System
+    about: Trajectory
+    gamma: float
+    tau: float = 1.0
+    scale: float = 1.0
+
+    @property
+    def variance(self) -> float:
+        """a."""
+        return 1 / (1 + self.gamma**2)
+
+    def control_step(self, noise: Array, k: int) -> Array:
+        """s_k for standard normal `noise`."""
+        return np.sqrt(self.variance * self.scale) * noise - self.variance * self.about.controls[k]
+
+    def offset(self, noise: Array | None, k: int) -> Array:
+        """What dx_k gains besides M' dx_{k-1}: the new error, and any inconsistency of the trajectory."""
+        gap = self.about.forecasts[k] - self.about.states[k]
+        if noise is None or (root := self.system.error(k)) is None:
+            return gap
+        return gap + root.colour(self.about.controls[k] + self.control_step(noise, k))
+
+    def forecast(self, states: Array | None, noise: Array | None, k: int, first: int | None) -> Array:
+        if states is None:
+            return np.atleast_2d(self.offset(noise, k))
+        moved = self.system.advance(self.about.states[k - 1] + self.tau * states, k, first)
+        return (moved - self.about.forecasts[k]) / self.tau + self.offset(noise, k)
+
+    def innovations(self, states: Array, k: int, first: int | None) -> Array:
+        base = self.about.innovations[k]
+        moved = self.system.innovations(self.about.states[k] + self.tau * states, k, first)
+        return (base + (moved - base) / self.tau) / np.sqrt(self.scale)

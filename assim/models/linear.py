@@ -1,0 +1,58 @@
+"""A model that is a matrix."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.layout import Layout
+from assim.core.model import Model, Propagator
+from assim.core.operators import as_matrix
+from assim.core.times import Interval, Times, to_duration
+from assim.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Model):
+    """x -> matrix @ x + offset on the state vector, with a dense or sparse `matrix` (n, n).
+
+    One product covers the time `step`. By default it leads from each of evenly spaced times to the next.
+    """
+
+    matrix: Any
+    _: KW_ONLY
+    offset: Any = None
+    step: Any = None
+
+    def bind(self, layout: Layout, times: Times) -> Propagator:
+        matrix = as_matrix(self.matrix, "The linear model")
+        if matrix.shape != (layout.size, layout.size):
+            raise InputError(f"The linear model has shape {matrix.shape}, but the state has {layout.size} values.")
+        offset = np.zeros(layout.size)
+        if self.offset is not None:
+            offset = layout.flatten_finite(self.offset, "The linear model's offset")
+        if self.step is not None:
+            step = to_duration(self.step, times.dates, "The model's step")
+            return _Products(matrix, offset, times.step_counts(step, "the model's steps"))
+        if not times.is_regular():
+            raise InputError("The times are unevenly spaced. Give the linear model its step, or give even times.")
+        return _Products(matrix, offset, np.ones(len(times) - 1, int))
+
+
+@dataclass(frozen=True)
+class _Products(Propagator):
+    matrix: Any
+    offset: Array
+    counts: Array
+
+    def _repeat(self, rows: Array, offset: Array | float, interval: Interval) -> Array:
+        for _ in range(self.counts[interval.index - 1]):
+            rows = rows @ self.matrix.T + offset
+        return rows
+
+    def advance(self, states: Array, interval: Interval) -> Array:
+        return self._repeat(states, self.offset, interval)
+
+    def tangent(self, state: Array, directions: Array, interval: Interval) -> Array:
+        return self._repeat(directions, 0.0, interval)

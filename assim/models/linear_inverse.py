@@ -1,0 +1,98 @@
+"""A linear inverse model: a lag-one regression of the leading EOFs of a gridded series."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from assim.arrays import Array
+from assim.core.covariance import FactorRoot, LowRank
+from assim.core.layout import Layout, as_dataset
+from assim.core.model import Model, Propagator
+from assim.core.times import Interval, Times
+from assim.errors import InputError
+
+
+class LinearInverse(Model):
+    """Fits `modes` unweighted EOFs to the anomalies of `series`, which is evenly spaced along `time`.
+
+    Anomalies are taken from the monthly climatology of a monthly series, and from the mean of any other.
+    Cells with a gap are masked. The model advances whole fields by one step of the series.
+
+    Attributes:
+        background_error: The covariance of the principal components, as a covariance of the fields.
+        model_error: Likewise that of the regression's residuals.
+    """
+
+    def __init__(self, series: xr.Dataset | xr.DataArray, *, modes: int = 15) -> None:
+        series = as_dataset(series, "The training series")
+        series = series[[name for name, field in series.data_vars.items() if "time" in field.dims]]
+        if not series.data_vars or "time" not in series.coords:
+            raise InputError("The training series needs a field along a 'time' coordinate.")
+        self._times = Times(series["time"].values)
+        self._monthly = self._times.month_step() == 1
+        if not self._times.is_regular():
+            raise InputError("The training series must be evenly spaced in time, with no gaps.")
+        if self._monthly and len(self._times) < 24:
+            raise InputError(f"A monthly climatology needs 24 months or more, not {len(self._times)}.")
+        self._layout = Layout(series.mean("time", skipna=False, keep_attrs=True))
+        states = self._layout.flatten_finite(series, "The training series", ("time",)).astype(float)
+        seasons = self._seasons(self._times)
+        self._climate = np.array([states[seasons == season].mean(axis=0) for season in np.unique(seasons)])
+        anomalies = states - self._climate[seasons]
+        _, singular, patterns = np.linalg.svd(anomalies, full_matrices=False)
+        available = min(int((singular > 1e-10 * singular[0]).sum()), len(states) - 2)
+        if not isinstance(modes, int | np.integer) or not 1 <= modes <= available:
+            raise InputError(f"modes is {modes!r}, but the training series supports 1 to {available}.")
+        self._patterns = patterns[:modes]
+        components = anomalies @ self._patterns.T
+        self._regression = np.linalg.lstsq(components[:-1], components[1:])[0]
+        self.background_error = self._covariance_of(components)
+        self.model_error = self._covariance_of(components[1:] - components[:-1] @ self._regression)
+
+    def climatology(self, time: Any) -> xr.Dataset:
+        """The mean state at `time`, which is the background that goes with `background_error`."""
+        return self._layout.to_dataset(self._climate[self._seasons(Times(time))[0]])
+
+    def _seasons(self, times: Times) -> Array:
+        if times.dates != self._times.dates:
+            raise InputError("The training series' times and the problem's must both be dates, or both numbers.")
+        return times.months() % 12 if self._monthly else np.zeros(len(times), int)
+
+    def _covariance_of(self, samples: Array) -> LowRank:
+        root = FactorRoot.of_matrix(np.atleast_2d(np.cov(samples.T)), "The fitted covariance")
+        return LowRank(self._layout.to_dataset(root.factor @ self._patterns, ("mode",)))
+
+    def bind(self, layout: Layout, times: Times) -> Propagator:
+        seasons = self._seasons(times)
+        if months := self._times.month_step():
+            matches = len(times) == 1 or times.month_step() == months
+        else:
+            matches = np.allclose(times.lengths, self._times.lengths[0], rtol=1e-6, atol=0)
+        if not matches:
+            spacing = f"{months} month" if months else f"{self._times.lengths[0]:g}{' s' * times.dates}"
+            raise InputError(f"The problem's times must be spaced as the training series is: by {spacing}.")
+        what = "The linear inverse model, on the background's grid,"
+        climate, patterns = (
+            layout.flatten_finite(self._layout.to_dataset(rows, ("mode",)), what, ("mode",))
+            for rows in (self._climate, self._patterns)
+        )
+        if layout.size != self._layout.size:
+            raise InputError("The background's mask differs from the training series'.")
+        return _Regression(climate, seasons, patterns, self._regression)
+
+
+@dataclass(frozen=True)
+class _Regression(Propagator):
+    climate: Array  # (seasons, n)
+    seasons: Array  # for each time
+    patterns: Array  # (modes, n)
+    regression: Array  # (modes, modes)
+
+    def advance(self, states: Array, interval: Interval) -> Array:
+        before, after = self.climate[self.seasons[[interval.index - 1, interval.index]]]
+        return after + self.tangent(before, states - before, interval)
+
+    def tangent(self, state: Array, directions: Array, interval: Interval) -> Array:
+        return directions @ self.patterns.T @ self.regression @ self.patterns

@@ -1,0 +1,1 @@
+"""From what a method records to the result that users get."""

@@ -1,0 +1,89 @@
+"""Collects a run's estimates as they come, and scores them."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.problem import Problem
+from assim.errors import RunError
+from assim.io.rows import Rows
+
+# Results above this size stream to the output's disk.
+STREAM_BYTES = 2**27
+
+
+def result_bytes(problem: Problem) -> int:
+    """The size of the means and spreads."""
+    return 4 * len(problem._system.times) * problem._system.background.nbytes
+
+
+class Recorder:
+    """Keeps fields in `groups`, time series in `series`, and columns of the observation table in `columns`."""
+
+    def __init__(self, problem: Problem, scratch: Path | None) -> None:
+        self._problem, self._system, self._scratch = problem, problem._system, scratch
+        self.groups: dict[str, Rows] = {}
+        self.series: dict[str, Array] = {}
+        self.columns: dict[str, Array] = {}
+
+    @property
+    def streamed(self) -> bool:
+        return any(rows.path for rows in self.groups.values())
+
+    def _new_group(self, name: str, count: int) -> Rows:
+        layout = self._system.layout
+        large = max(result_bytes(self._problem), count * self._system.background.nbytes) > STREAM_BYTES
+        path = self._scratch / name if self._scratch and large else None
+        self.groups[name] = Rows(count, layout.size, layout.dtype, path)
+        return self.groups[name]
+
+    def _keep(self, name: str, k: int, values: Array) -> None:
+        if not np.isfinite(values).all():
+            raise RunError(
+                f"The {name.replace('_', ' ')} is not finite at time {self._system.times.label(k)}: the method "
+                "has diverged."
+            )
+        (self.groups.get(name) or self._new_group(name, len(self._system.times))).put(k, values[None])
+
+    def _score(self, name: str, k: int, value: float) -> None:
+        if name not in self.series:
+            self.series[name] = np.full(len(self._system.times), np.nan)
+        self.series[name][k] = value
+
+    def _column(self, name: str) -> Array:
+        if name not in self.columns:
+            self.columns[name] = np.full(len(self._problem._observations.flags), np.nan)
+        return self.columns[name]
+
+    def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
+        prefix, observations = "" if group == "analysis" else "forecast_", self._problem._observations
+        self._keep(group, k, mean)
+        if spread is not None:
+            self._keep(f"{group}_spread", k, spread)
+            self._score(f"{prefix}spread", k, _root_mean_square(spread))
+        if self._problem._truth is not None:
+            self._score(f"{prefix}rmse", k, _root_mean_square(mean - self._problem._truth[k]))
+        for batch in (observations.used[k], observations.withheld[k]):
+            if batch:
+                self._column(group)[batch.rows] = self._system.observe(mean[None], batch, k)[0]
+
+    def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
+        batch = self._system.batches[k]
+        assert batch
+        self._score("innovation_chi2", k, chi_squared / len(batch.rows))
+        if sensitivity is not None:
+            factor = batch.error.colour(sensitivity)
+            self._column("forecast_spread")[batch.rows] = np.sqrt(np.einsum("ij,ij->j", factor, factor))
+
+    def members(self, count: int, blocks: Iterable[Array]) -> None:
+        rows, start = self._new_group("ensemble", count), 0
+        for block in blocks:
+            rows.put(start, block)
+            start += len(block)
+
+
+def _root_mean_square(values: Array) -> float:
+    return float(np.sqrt(values @ values / len(values)))

@@ -1,0 +1,67 @@
+"""Frozen, validated settings, shared by Python calls and experiment files."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self, get_args
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
+
+from assim.errors import InputError, suggest
+
+
+class Settings(BaseModel):
+    """Keyword arguments that are checked once and never change."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    if not TYPE_CHECKING:  # Type checkers keep the signature that they derive from the fields.
+
+        def __init__(self, **values: Any) -> None:
+            try:
+                super().__init__(**values)
+            except ValidationError as error:
+                raise _SettingError(type(self), error) from None
+
+    @classmethod
+    def from_table(cls, values: Mapping[str, Any], table: str) -> Self:
+        """Settings from one table of a file, whose name prefixes the keys in messages."""
+        try:
+            return cls(**values)
+        except _SettingError as error:
+            raise InputError(error.describe(f"{table}." if table else "")) from None
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _refuse_booleans_as_numbers(cls, value: Any, info: ValidationInfo) -> Any:
+        annotation = cls.model_fields[str(info.field_name)].annotation
+        if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
+            raise ValueError("should not be true or false")
+        return value.item() if isinstance(value, np.number) else value
+
+
+class _SettingError(InputError):
+    def __init__(self, owner: type[Settings], error: ValidationError) -> None:
+        self.known = list(owner.model_fields)
+        self.faults = error.errors()
+        super().__init__(f"{owner.__name__}: {self.describe('')}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InputError, self.args
+
+    def describe(self, prefix: str) -> str:
+        # A misspelt key also makes the right one missing, so it is the better thing to report.
+        first = min(self.faults, key=lambda fault: fault["type"] != "extra_forbidden")
+        reasons = dict.fromkeys(
+            fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+            for fault in self.faults
+            if fault["loc"][:1] == first["loc"][:1]
+        )
+        reason = ", or ".join(reasons)
+        if not first["loc"]:
+            return f"[{prefix[:-1]}] {reason}" if prefix else reason
+        key = str(first["loc"][0])
+        if first["type"] == "extra_forbidden":
+            return f"unknown key '{prefix}{key}'. {suggest(key, self.known)}"
+        if first["type"] == "missing":
+            return f"'{prefix}{key}' is required."
+        return f"'{prefix}{key}' is {first['input']!r}, but {reason}."
