@@ -110,8 +110,7 @@ def read_index(table: pd.DataFrame, limit: float, counted: str) -> tuple[Array, 
     index = np.where(absent, 0, index)
     if (bad := np.flatnonzero((index < 0) | (index >= limit) | (index != np.rint(index)))).size:
         raise InputError(
-            f"Observations, row {table.index[bad[0]]}: index {index[bad[0]]:g} is not one of {counted}, "
-            "counted from 0."
+            f"Observations, row {table.index[bad[0]]}: index {index[bad[0]]:g} is not one of {counted}, counted from 0."
         )
     return index.astype(int), np.where(absent, Flag.MISSING, Flag.USED).astype(np.int8)
 

@@ -138,9 +138,7 @@ def _checked(
     return result
 
 
-def _culprit(
-    function: Callable[[Array], Array], states: Array, error: Exception
-) -> tuple[int | None, BaseException]:
+def _culprit(function: Callable[[Array], Array], states: Array, error: Exception) -> tuple[int | None, BaseException]:
     if isinstance(error, RowFailure):
         return error.row, error.__cause__ or error
     for row in range(len(states)):  # The function took all members at once, so try each alone.

@@ -103,9 +103,7 @@ class Times:
             raise InputError("The times must not be empty or have missing values.")
         self.lengths = np.diff(self.numbers)
         if (falls := np.flatnonzero(self.lengths <= 0)).size:
-            raise InputError(
-                f"The times must increase, but {self.label(falls[0] + 1)} follows {self.label(falls[0])}."
-            )
+            raise InputError(f"The times must increase, but {self.label(falls[0] + 1)} follows {self.label(falls[0])}.")
 
     def __len__(self) -> int:
         return len(self.values)

@@ -41,7 +41,7 @@ def summary(result: xr.DataTree) -> dict[str, Any]:
     figures = {name: np.asarray(result.attrs[name]).item() for name in _FIGURES if name in result.attrs}
     if "iterations" in result.children:
         figures["iterations"] = result["iterations"].sizes["iteration"]
-    counts = np.bincount(result["observations"]["flag"].values, minlength=len(Flag))
+    counts = np.bincount(result["observations"].dataset["flag"].values, minlength=len(Flag))
     figures["observations"] = {flag.name.lower(): int(counts[flag]) for flag in Flag if counts[flag]}
     if "warning" in result.attrs:
         figures["warning"] = result.attrs["warning"]

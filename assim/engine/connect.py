@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 15
+# Dask has workers return every freed array to the system, which makes each new one cost page faults.
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
 
 @contextmanager
@@ -30,12 +32,15 @@ def open_engine(client: "Client | str | None", workers: int | None) -> Iterator[
         yield InProcess()
         return
     from distributed import Client
+    from threadpoolctl import threadpool_limits
 
     from assim.engine.dask import DaskEngine
 
     with ExitStack() as stack:
         if workers:
             client = stack.enter_context(_local_client(int(workers)))
+            # Idle BLAS threads here would spin on the workers' cores.
+            stack.enter_context(threadpool_limits(1))
         elif isinstance(client, str):
             client = stack.enter_context(_join(client))
         if not isinstance(client, Client):
@@ -58,10 +63,13 @@ def _join(address: str) -> "Client":
 
 @contextmanager
 def _local_client(workers: int) -> Iterator["Client"]:
+    import dask
     from distributed import Client, LocalCluster
 
+    environment = "distributed.nanny.pre-spawn-environ"
     # The scheduler serves HTTP even with no dashboard, and would do so on every interface.
     with (
+        dask.config.set({environment: dask.config.get(environment) | _ALLOCATOR}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

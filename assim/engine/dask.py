@@ -15,7 +15,7 @@ from assim.engine.tasks import Call, detach, execute
 from assim.errors import InputError, RunError
 
 # Below this many numbers, moving all of them costs less than scheduling tasks to cut them up.
-INLINE_VALUES = 2**17
+INLINE_VALUES = 2**20
 WORKER_WAIT_SECONDS = 120.0
 
 

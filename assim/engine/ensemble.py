@@ -1,9 +1,8 @@
 """An ensemble (N, n) on an engine: in blocks of members for the model, in tiles of the state for updates."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -74,12 +73,13 @@ class Tiles(_Parts):
     def blocks(self) -> Blocks:
         return Blocks(self.engine, self.members, self.size, self._recut(axis=0))
 
-    def map(self, function: Callable[..., Array], *args: Any) -> "Tiles":
-        parts = [self.engine.submit(function, part, *args, lane=lane) for lane, part in enumerate(self.parts)]
-        return Tiles(self.engine, self.members, self.size, parts)
-
     def transformed(self, transform: Transform, inflation: float = 1.0) -> "Tiles":
-        return self.map(update, transform, inflation)
+        values = self.members * self.size
+        parts = [
+            self.engine.derive(values, update, part, transform, inflation, lane=lane)
+            for lane, part in enumerate(self.parts)
+        ]
+        return Tiles(self.engine, self.members, self.size, parts)
 
 
 def moments(*ensembles: Tiles) -> list[Array]:

@@ -59,7 +59,9 @@ class Experiment:
             for key in dropped:
                 del table[key]
             if dropped:
-                self.notes.append(f"'{new.name}' lacks these settings, so they are dropped: method.{', method.'.join(dropped)}.")
+                self.notes.append(
+                    f"'{new.name}' lacks these settings, so they are dropped: method.{', method.'.join(dropped)}."
+                )
         for key, value in settings.items():
             assign(self._document, key, value)
 

@@ -69,7 +69,9 @@ class Recipe:
             return Problem(**arguments | self._twin(self.truth, setup, arguments))
         if prior is None:
             arguments["background"] = required(setup.state, "background.mean", "the prior's values (or a file)")
-        return Problem(**arguments, observations=observing.from_file(self.observations, _layout(arguments["background"])))
+        return Problem(
+            **arguments, observations=observing.from_file(self.observations, _layout(arguments["background"]))
+        )
 
     def _model_error(self, setup: Setup) -> Covariance | None:
         if self.model_error is None:

@@ -16,21 +16,13 @@ RESULT_FORMAT = 1
 
 def storable_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """Attributes with whatever NetCDF can't hold turned into text, so that no run is lost to one."""
+    return {storable_name(key): value if _is_storable(value) else str(value) for key, value in attrs.items()}
 
-    def storable(value: Any) -> Any:
-        if isinstance(value, str | int | float | np.number | np.ndarray | list | tuple):
-            array = np.asarray(value, dtype=object if np.ndim(np.array(value, dtype=object)) > 1 else None)
-            if array.dtype.kind in "iufU":
-                return value
-        return str(value)
 
-    result = {}
-    for key, value in attrs.items():
-        try:
-            result[storable_name(key)] = storable(value)
-        except ValueError:  # a ragged list
-            result[storable_name(key)] = str(value)
-    return result
+def _is_storable(value: Any) -> bool:
+    if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
+        return False
+    return np.ndim(value) <= 1 and np.asarray(value).dtype.kind in "iufU"
 
 
 def storable_name(name: Any) -> str:

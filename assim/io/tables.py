@@ -22,12 +22,14 @@ def read_csv(path: Path, key: str) -> tuple[pd.DataFrame, bool]:
     """
     lines = read_text(path).split("\n")
     start, separator, header = _find_header(lines, key, path)
-    reader = csv.reader(io.StringIO("\n".join(lines[start + 1 :])), delimiter=separator, skipinitialspace=True, strict=True)
+    reader = csv.reader(
+        io.StringIO("\n".join(lines[start + 1 :])), delimiter=separator, skipinitialspace=True, strict=True
+    )
     rows, numbers = [], []
     try:
         for raw in reader:
             row, number = [cell.strip() for cell in raw], start + 1 + reader.line_num
-            if not any(row) or row[0].startswith("#") and row[0].lower() not in _MISSING:
+            if not any(row) or (row[0].startswith("#") and row[0].lower() not in _MISSING):
                 continue
             if len(row) < len(header) or any(row[len(header) :]):
                 raise InputError(f"{path}, line {number}: {len(row)} values for {len(header)} columns.")

@@ -19,10 +19,6 @@ class Transform:
     right: Array | None
 
     @classmethod
-    def identity(cls, members: int) -> "Transform":
-        return cls(np.zeros((members, 0)), np.zeros((0, members)))
-
-    @classmethod
     def of(cls, left: Array, right: Array) -> "Transform":
         members, rank = left.shape
         return cls(left @ right, None) if 2 * rank >= members else cls(left, right)

@@ -15,7 +15,6 @@ from assim.engine.base import Engine, Handle
 from assim.engine.ensemble import as_slice
 from assim.settings import Settings
 
-
 # How many final members there are, and their blocks.
 Members = tuple[int, Iterable[Array]]
 

@@ -69,7 +69,7 @@ class EnsembleFilter(Method):
         members = self._count(context.members)
         if state.analysis is None and context.members is not None:
             return Blocks.of(context.engine, context.members[:members])
-        previous = state.analysis and state.analysis.blocks()
+        previous = state.analysis.blocks() if state.analysis else None
         return forecast(context, context.shared, previous, members, state.done, context.stream, state.seen)[0]
 
     def _step(self, context: Context, state: FilterState) -> FilterState:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import ClassVar
 
 from pydantic import NonNegativeInt
@@ -42,14 +43,12 @@ class EnKS(EnsembleFilter):
         return super()._memory(problem) // 4 * (4 + (times if self.lag is None else min(self.lag, times)))
 
     def _report(self, context: Context, state: FilterState, prior: Tiles, transform: Transform | None) -> FilterState:
+        assert state.analysis is not None
         k, past = state.done - 1, (*state.past, (state.analysis, transform))
         if self.lag is None or len(past) <= self.lag:
             context.record.estimate("forecast", k, *moments(prior)[0])
             return replace(state, past=past)
-        later = Transform.identity(prior.members)
-        for _, following in past[1:]:
-            later = later.then(following) if following else later
-        before, after = moments(prior, past[0][0].transformed(later))
+        before, after = moments(prior, _smooth_first(past))
         context.record.estimate("forecast", k, *before)
         context.record.estimate("analysis", k - self.lag, *after)
         return replace(state, past=past[1:])
@@ -60,9 +59,18 @@ class EnKS(EnsembleFilter):
         return super()._finish(context, state)
 
 
-def smooth_backwards(past: Sequence[Analysed]) -> Iterator[Tiles]:
-    """Each time's ensemble after all later updates, from the last time to the first, at a linear cost."""
-    later = None
+def _smooth_first(past: Sequence[Analysed]) -> Tiles:
+    """The first time's ensemble after the updates of all the others."""
+    later = [transform for _, transform in past[1:] if transform]
+    return past[0][0].transformed(reduce(Transform.then, later)) if later else past[0][0]
+
+
+def smooth_backwards(past: Sequence[Analysed], lag: int | None = None) -> Iterator[Tiles]:
+    """Each time's ensemble after the next `lag` updates, from the last time to the first."""
+    if lag is not None:
+        yield from (_smooth_first(past[k : k + lag + 1]) for k in reversed(range(len(past))))
+        return
+    later = None  # With no lag, one product serves all times, so the cost is linear.
     for analysis, transform in reversed(past):
         yield analysis.transformed(later) if later else analysis
         if transform:

@@ -42,7 +42,7 @@ def join(carried: Array, error: Array, smoothing: bool) -> tuple[Array, Array | 
     stacked = np.vstack([carried, error])
     if len(stacked) > stacked.shape[1]:
         if not smoothing:
-            return np.linalg.qr(stacked, mode="r"), None
+            return np.asarray(np.linalg.qr(stacked, mode="r")), None
         rotation, factor = np.linalg.qr(stacked)
         return factor, rotation
     spread = np.linalg.norm(stacked, axis=0)  # Scaled, so that the rank does not depend on units.

@@ -1,11 +1,9 @@
 """4DVAR with no tangent or adjoint code: LM-EnKS (Bergou 2014, chapter 5)."""
 
 import math
-from collections.abc import Iterator
 from typing import Any, ClassVar, Literal, Self
 
-import numpy as np
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
 from assim.arrays import Array
 from assim.core.problem import Problem
@@ -28,6 +26,7 @@ class LMEnKS(FourDVar):
         growth, max_members: N is multiplied by `growth` in each iteration, up to `max_members`.
         tau: The finite-difference step. None suits the model's precision; "adaptive" follows (5.41).
         covariance_scale: t, the factor on B, Q and R inside the smoother.
+        spread_lag: How many later times narrow a time's reported spread. None is the whole window.
     """
 
     name: ClassVar[str] = "lm_enks"
@@ -38,6 +37,7 @@ class LMEnKS(FourDVar):
     max_members: MemberCount | None = None
     tau: PositiveFloat | Literal["adaptive"] | None = None
     covariance_scale: PositiveFloat = 1.0
+    spread_lag: NonNegativeInt | None = None
 
     @model_validator(mode="after")
     def _growth_has_a_limit(self) -> Self:
@@ -72,7 +72,9 @@ class LMEnKS(FourDVar):
         # Damping and t shrink the increments, which must stay clear of the model's rounding.
         shrinkage = math.sqrt((1 + gamma**2) / self.covariance_scale)
         if self.tau is None or not state.search.rows:
-            return min(1.0, state.rounding ** (1 / 4) * shrinkage)
+            # A rejected step may be the fault of the differences, so each one makes them finer.
+            rejected = sum(not row["accepted"] for row in state.search.rows)
+            return min(1.0, max(state.rounding ** (1 / 4) * 0.1**rejected, state.rounding**0.4) * shrinkage)
         # (5.41) in whitened variables, where B and R are I, with the last gradient for this one.
         accuracy = min(max(gamma, self.gamma_min) ** -0.5, math.sqrt(0.5 * gamma**2 / (1 + gamma**2)))
         tau = min(1e-3, accuracy * state.search.rows[-1]["gradient_norm"] / (2 + gamma**2))
@@ -95,7 +97,7 @@ class LMEnKS(FourDVar):
         best, members = state.search.point, self._count(len(state.search.rows) - 1)
         problem = Linearized(context.system, best, 0.0, state.rounding ** (1 / 4))
         stages = run_pass(context, problem, members, context.stream.at("posterior"))
-        smoothed = smooth_backwards([(stage.analysis, stage.transform) for stage in stages])
+        smoothed = smooth_backwards([(stage.analysis, stage.transform) for stage in stages], self.spread_lag)
         for k, ensemble in zip(reversed(range(len(stages))), smoothed, strict=True):
             context.record.estimate("analysis", k, best.states[k], moments(ensemble)[0][1])
         final = stages[-1].analysis

@@ -22,7 +22,6 @@ _MEANINGS = {
 
 def iteration_table(rows: Sequence[Mapping[str, Any]]) -> xr.Dataset:
     columns = {
-        name: ("iteration", np.array([row[name] for row in rows]), {"long_name": _MEANINGS[name]})
-        for name in rows[0]
+        name: ("iteration", np.array([row[name] for row in rows]), {"long_name": _MEANINGS[name]}) for name in rows[0]
     }
     return xr.Dataset(columns, {"iteration": np.arange(1, len(rows) + 1)})

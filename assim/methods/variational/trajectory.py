@@ -46,7 +46,8 @@ def build(system: System, states: Array | None, controls: Series | None) -> Traj
         root = system.error(k)
         forecasts[k] = system.advance(path[k - 1 : k], k)[0] if k else system.background
         if controls is None:
-            assert root and states is not None
+            assert root
+            assert states is not None
             errors.append(root.whiten(states[k] - forecasts[k]))
         else:
             errors.append(controls[k])
