@@ -25,18 +25,18 @@ class _Slot:
 def detach(call: Call) -> tuple[Call, list[Future]]:
     """The call with a numbered slot in place of each future, and the futures."""
     slots: dict[Future, _Slot] = {}
-    seen: dict[Call, Call] = {}
+    return _detach(call, slots, {}), list(slots)
 
-    def visit(item: Any) -> Any:
-        if isinstance(item, Future):
-            return slots.setdefault(item, _Slot(len(slots)))
-        if isinstance(item, Call):
-            if item not in seen:
-                seen[item] = Call(item.function, tuple(map(visit, item.args)))
-            return seen[item]
-        return list(map(visit, item)) if isinstance(item, list) else item
 
-    return visit(call), list(slots)
+def _detach(item: Any, slots: dict[Future, _Slot], seen: dict[Call, Call]) -> Any:
+    # Not a closure: its reference cycle would keep the futures, and so the workers' memory, alive.
+    if isinstance(item, Future):
+        return slots.setdefault(item, _Slot(len(slots)))
+    if isinstance(item, Call):
+        if item not in seen:
+            seen[item] = Call(item.function, tuple(_detach(arg, slots, seen) for arg in item.args))
+        return seen[item]
+    return [_detach(entry, slots, seen) for entry in item] if isinstance(item, list) else item
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from assim.methods.ensemble.base import DEFAULT_MEMBERS, MemberCount
 from assim.methods.ensemble.enks import smooth_backwards
 from assim.methods.variational.base import FourDVar, VariationalState
 from assim.methods.variational.loop import chi_squared_probability
-from assim.methods.variational.smoother_pass import mean_step, run_pass
+from assim.methods.variational.smoother_pass import best_weights, combined_step, run_pass
 from assim.methods.variational.trajectory import Linearized, Series, Step, Trajectory
 
 
@@ -54,7 +54,8 @@ class LMEnKS(FourDVar):
 
     def _memory(self, problem: Problem) -> int:
         system = problem._system
-        return 8 * self._count(self.iterations) * system.layout.size * (3 * len(system.times) + 2)
+        members = self._count(self.iterations)
+        return 8 * members * (system.layout.size * (3 * len(system.times) + 2) + 4 * members)
 
     def _probability(self, context: Context, iteration: int) -> float:
         """(5.42), with kappa = 1."""
@@ -82,7 +83,9 @@ class LMEnKS(FourDVar):
 
     def _smooth(self, context: Context, free_run: Trajectory, rounding: float) -> tuple[Array, Series]:
         problem = Linearized(context.system, free_run, 0.0)
-        step = mean_step(context, problem, run_pass(context, problem, self.members, context.stream.at("first guess")))
+        step = combined_step(
+            context, problem, run_pass(context, problem, self.members, context.stream.at("first guess"))
+        )
         return free_run.states + step.states, step.controls
 
     def _solve(
@@ -91,7 +94,10 @@ class LMEnKS(FourDVar):
         members = self._count(len(state.search.rows))
         problem = Linearized(context.system, about, gamma, self._tau(gamma, state), self.covariance_scale)
         stages = run_pass(context, problem, members, context.stream.at("step", label))
-        return mean_step(context, problem, stages), {"tau": problem.tau, "members": members}
+        # Only about an iterate, which has no gaps, is any combination of members a step.
+        refine = isinstance(label, int) and not self.fixed_gamma
+        step = combined_step(context, problem, stages, best_weights(context, problem, stages) if refine else None)
+        return step, {"tau": problem.tau, "members": members}
 
     def _posterior(self, context: Context, state: VariationalState) -> Members:
         best, members = state.search.point, self._count(len(state.search.rows) - 1)

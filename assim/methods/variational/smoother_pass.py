@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from assim.arrays import Array
 from assim.core.random import Stream
@@ -12,6 +13,9 @@ from assim.linalg.transform import Transform
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations, forecast
 from assim.methods.variational.trajectory import Linearized, Series, Step
+
+# Real directions have curvature near N. Those far below it are only the error of the finite differences.
+_RIDGE = 0.01
 
 
 @dataclass(frozen=True)
@@ -49,11 +53,60 @@ def run_pass(context: Context, problem: Linearized, members: int, stream: Stream
     return stages
 
 
-def mean_step(context: Context, problem: Linearized, stages: list[Stage]) -> Step:
-    """The smoothed mean. It needs one weight for each member and time, and no update of past members."""
+def _responses(problem: Linearized, stages: list[Stage]) -> list[Array]:
+    """J s for each member, (N, m) for each time."""
+    pairs = zip(problem.about.innovations, stages, strict=True)
+    return [before - np.sqrt(problem.scale) * stage.innovations for before, stage in pairs]
+
+
+def best_weights(context: Context, problem: Linearized, stages: list[Stage]) -> Array:
+    """The combination (N,) of the smoothed members that is best for the linearized problem.
+
+    Their mean keeps its sampling error even at the minimum. But each of them is a trajectory of the
+    linearized model, so the problem can be solved exactly in their span, with no further model run.
+    """
+    engine, members = context.engine, stages[0].forecast.members
+    terms: list[list[Handle]] = [[[] for _ in stages] for _ in range(engine.lanes)]
+    for k, (stage, response) in enumerate(zip(stages, _responses(problem, stages), strict=True)):
+        terms[-1][k].append((response, problem.about.innovations[k]))
+        if len(target := -np.sqrt(problem.variance) * problem.about.controls[k]):
+            noise = Blocks(engine, members, len(target), stage.noise).tiles()
+            for lane, (tile, columns) in enumerate(zip(noise.parts, noise.columns, strict=True)):
+                terms[lane][k].append(engine.derive(0, _control_term, tile, target[as_slice(columns)], problem.scale))
+    transforms = [stage.transform for stage in stages]
+    tasks = [engine.submit(_normal_equations, part, transforms, members, lane=lane) for lane, part in enumerate(terms)]
+    hessian, pull = (sum(parts) for parts in zip(*engine.fetch(tasks), strict=True))
+    # The ridge draws the weights toward the mean's. t scales the anomalies, but not the mean.
+    ridge = _RIDGE * (members * problem.scale * np.eye(members) + 1 - problem.scale)
+    return cho_solve(cho_factor(hessian + ridge), pull + _RIDGE)
+
+
+def _control_term(noise: Array, target: Array, scale: float) -> tuple[Array, Array]:
+    return np.sqrt(scale) * noise + target, target
+
+
+def _normal_equations(
+    terms: list[list[tuple[Array, Array]]], transforms: list[Transform | None], members: int
+) -> tuple[Array, Array]:
+    """For the sum of |w C - e|^2 over each time's terms (C, e), where C has yet to get the later updates."""
+    hessian, pull = np.zeros((members, members)), np.zeros(members)
+    for at_time, transform in zip(terms, transforms, strict=True):
+        for columns, target in at_time:
+            hessian += columns @ columns.T
+            pull += columns @ target
+        if transform:
+            hessian += transform.increment(hessian)
+            hessian += transform.increment(hessian.T).T
+            pull += transform.increment(pull)
+    return hessian, pull
+
+
+def combined_step(context: Context, problem: Linearized, stages: list[Stage], final: Array | None = None) -> Step:
+    """The smoothed members' mean, or their sum with the weights `final`. No past member is updated."""
     engine, members = context.engine, stages[0].forecast.members
     weights = np.empty((len(stages), members))
-    current = np.full(members, 1 / members)
+    current = np.full(members, 1 / members) if final is None else final
+    total = current.sum()
     for k in reversed(range(len(stages))):
         transform = stages[k].transform
         weights[k] = current = transform.pull_back(current) if transform else current
@@ -68,11 +121,11 @@ def mean_step(context: Context, problem: Linearized, stages: list[Stage]) -> Ste
         for lane, rows in enumerate(stages[0].forecast.rows)
     ]
     states, noise = engine.fetch([engine.submit(_total, parts)])[0]
-    response = [
-        before - np.sqrt(problem.scale) * weight @ stage.innovations
-        for before, weight, stage in zip(problem.about.innovations, weights, stages, strict=True)
-    ]
-    return Step(states, [problem.control_step(mean, k) for k, mean in enumerate(noise)], response)
+    return Step(
+        states,
+        [problem.control_step(mean, k, total) for k, mean in enumerate(noise)],
+        [weight @ response for weight, response in zip(weights, _responses(problem, stages), strict=True)],
+    )
 
 
 def _weighted_sums(weights: Array, states: list[Array], noise: list[Array | None]) -> tuple[Array, Series]:

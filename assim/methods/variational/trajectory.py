@@ -99,9 +99,9 @@ class Linearized:
         """a."""
         return 1 / (1 + self.gamma**2)
 
-    def control_step(self, noise: Array, k: int) -> Array:
-        """s_k for standard normal `noise`."""
-        return np.sqrt(self.variance * self.scale) * noise - self.variance * self.about.controls[k]
+    def control_step(self, noise: Array, k: int, weight: float = 1.0) -> Array:
+        """s_k for standard normal `noise`, or for a sum of such with weights that add up to `weight`."""
+        return np.sqrt(self.variance * self.scale) * noise - weight * self.variance * self.about.controls[k]
 
     def offset(self, noise: Array | None, k: int) -> Array:
         """What dx_k gains besides M' dx_{k-1}: the new error, and any inconsistency of the trajectory."""
