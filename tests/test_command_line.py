@@ -74,6 +74,7 @@ def test_a_csv_as_people_save_it(command, project, saved):
         ("time,index,value\n0,0,warm\n", "line 2: value is 'warm'"),
         ("time,index,value\n0,0,2,5\n", "line 2: 4 values for 3 columns"),
         ("time,index,value\n03/04/2001,0,1\n", "line 2: time is '03/04/2001'"),
+        ("time;index;value\n0;0;2,5\n1;0;1.200\n", "line 3: value is '1.200'"),
         ("when,index,value\n0,0,1\n", "no header line with a 'time' column"),
     ],
 )

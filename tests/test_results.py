@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -72,3 +74,13 @@ def test_a_foreign_or_later_file_is_refused(tmp_path, attrs, message):
     xr.Dataset(attrs=attrs).to_netcdf(tmp_path / "other.nc")
     with pytest.raises(assim.InputError, match=message):
         assim.open_result(tmp_path / "other.nc")
+
+
+def test_a_file_of_format_1_still_opens_whole():
+    with assim.open_result(Path(__file__).parent / "stored" / "result_format_1.nc") as stored:
+        stored.load()
+    fields = {"analysis", "analysis_spread", "forecast", "truth", "ensemble"}
+    assert set(stored.children) == fields | {"observations", "iterations", "scores"}
+    errors = (stored["analysis"]["x"] - stored["truth"]["x"]).values
+    assert stored.attrs["rmse"] == pytest.approx(np.sqrt((errors**2).mean(axis=1)).mean())
+    assert stored["iterations"]["cost"][-1] == stored.attrs["cost"]

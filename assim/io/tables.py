@@ -2,6 +2,7 @@
 
 import csv
 import io
+import unicodedata
 from collections.abc import Collection
 from pathlib import Path
 
@@ -20,7 +21,7 @@ def read_csv(path: Path, key: str) -> tuple[pd.DataFrame, bool]:
 
     The header is the first line that has the column `key`. Names are put in lower case.
     """
-    lines = read_text(path).split("\n")
+    lines = unicodedata.normalize("NFC", read_text(path)).replace("\N{MINUS SIGN}", "-").split("\n")
     start, separator, header = _find_header(lines, key, path)
     reader = csv.reader(
         io.StringIO("\n".join(lines[start + 1 :])), delimiter=separator, skipinitialspace=True, strict=True
@@ -71,6 +72,8 @@ def read_observations(path: Path, fields: Collection[str]) -> pd.DataFrame:
         unread = numbers.isna() & column.notna()
         if name in _NUMERIC or name in named:
             _refuse(column, unread, path, "a number")
+            if column.str.contains(",", na=False).any():  # A point may then group thousands.
+                _refuse(column, column.str.contains(r"\.", na=False), path, "written with a comma, as others are")
         if name == "withheld":
             truth = column.str.lower().map({"true": True, "1": True, "false": False, "0": False})
             _refuse(table[name], truth.isna(), path, "true or false")
@@ -99,6 +102,8 @@ def read_observations(path: Path, fields: Collection[str]) -> pd.DataFrame:
 def withheld_rows(table: pd.DataFrame, path: Path) -> pd.Series:
     """Which rows of `table` belong to the stations that the CSV at `path` lists."""
     listed = read_csv(path, "station")[0]["station"]
+    if listed.empty:
+        raise InputError(f"{path} lists no station.")
     if "station" not in table:
         raise InputError(f"{path} lists stations, but the observations have no 'station' column.")
     stations = table["station"].str.casefold()

@@ -72,14 +72,14 @@ class LMEnKS(FourDVar):
             return self.tau
         # Damping and t shrink the increments, which must stay clear of the model's rounding.
         shrinkage = math.sqrt((1 + gamma**2) / self.covariance_scale)
-        if self.tau is None or not state.search.rows:
-            # A rejected step may be the fault of the differences, so each one makes them finer.
-            rejected = sum(not row["accepted"] for row in state.search.rows)
-            return min(1.0, max(state.rounding ** (1 / 4) * 0.1**rejected, state.rounding**0.4) * shrinkage)
-        # (5.41) in whitened variables, where B and R are I, with the last gradient for this one.
-        accuracy = min(max(gamma, self.gamma_min) ** -0.5, math.sqrt(0.5 * gamma**2 / (1 + gamma**2)))
-        tau = min(1e-3, accuracy * state.search.rows[-1]["gradient_norm"] / (2 + gamma**2))
-        return max(tau, min(1.0, state.rounding ** (1 / 3) * shrinkage))
+        # A rejected step may be the fault of the differences, so each one makes them finer.
+        rows = state.search.rows
+        tau = state.rounding ** (1 / 4) * 0.1 ** sum(not row["accepted"] for row in rows) * shrinkage
+        if self.tau == "adaptive" and rows:
+            # The bound (5.41) in whitened variables, where B and R are I, with the last gradient for this one.
+            accuracy = min(max(gamma, self.gamma_min) ** -0.5, math.sqrt(0.5 * gamma**2 / (1 + gamma**2)))
+            tau = min(tau, accuracy * rows[-1]["gradient_norm"] / (2 + gamma**2))
+        return min(1.0, max(tau, state.rounding**0.4 * shrinkage))
 
     def _smooth(self, context: Context, free_run: Trajectory, rounding: float) -> tuple[Array, Series]:
         problem = Linearized(context.system, free_run, 0.0)

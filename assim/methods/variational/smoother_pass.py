@@ -78,7 +78,10 @@ def best_weights(context: Context, problem: Linearized, stages: list[Stage]) -> 
     hessian, pull = (sum(parts) for parts in zip(*engine.fetch(tasks), strict=True))
     # The ridge draws the weights toward the mean's. t scales the anomalies, but not the mean.
     ridge = _RIDGE * (members * problem.scale * np.eye(members) + 1 - problem.scale)
-    return cho_solve(cho_factor(hessian + ridge), pull + _RIDGE)
+    try:
+        return cho_solve(cho_factor(hessian + ridge), pull + _RIDGE)
+    except ValueError:  # Far from the minimum, rounding can swamp the sums. The mean is still a step.
+        return np.full(members, 1 / members)
 
 
 def _control_term(noise: Array, target: Array, scale: float) -> tuple[Array, Array]:
