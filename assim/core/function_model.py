@@ -10,7 +10,7 @@ import numpy as np
 from assim.arrays import Array
 from assim.core.layout import Layout
 from assim.core.model import Model, Propagator
-from assim.core.times import Interval, Times, to_duration
+from assim.core.times import Interval, Times
 from assim.core.user_function import Takes, UserFunction
 from assim.errors import InputError
 
@@ -36,8 +36,7 @@ class Function(Model):
     def bind(self, layout: Layout, times: Times) -> Propagator:
         function = UserFunction(self.function, self.takes, ("t", "dt"), "model")
         if self.step is not None:
-            step = to_duration(self.step, times.dates, "The model's step")
-            return _Calls(function, layout, times.step_counts(step, "the model's steps"))
+            return _Calls(function, layout, times.step_counts(self.step))
         if "dt" not in function.wanted and not times.is_regular():
             raise InputError(
                 f"The times are unevenly spaced, but the {function.name} has no 'dt' argument. Add one, wrap "

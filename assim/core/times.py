@@ -133,13 +133,14 @@ class Times:
         """Whether all intervals are equal, in length or in calendar months."""
         return np.allclose(self.lengths, self.lengths[:1], rtol=1e-6, atol=0) or self.month_step() is not None
 
-    def step_counts(self, step: float, what: str) -> Array:
-        """How many steps of length `step` make up each interval."""
+    def step_counts(self, given: Any) -> Array:
+        """How many of a model's steps, each of the `given` duration, make up each interval."""
+        step = to_duration(given, self.dates, "The model's step")
         counts = np.rint(self.lengths / step)
         if (uneven := np.flatnonzero(np.abs(counts * step - self.lengths) > 1e-6 * self.lengths)).size:
             raise InputError(
                 f"From time {self.label(uneven[0])} to {self.label(uneven[0] + 1)} is not a whole number "
-                f"of {what} ({step:g})."
+                f"of the model's steps ({step:g})."
             )
         return counts.astype(int)
 

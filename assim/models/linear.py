@@ -9,7 +9,7 @@ from assim.arrays import Array
 from assim.core.layout import Layout
 from assim.core.model import Model, Propagator
 from assim.core.operators import as_matrix
-from assim.core.times import Interval, Times, to_duration
+from assim.core.times import Interval, Times
 from assim.errors import InputError
 
 
@@ -33,8 +33,7 @@ class Linear(Model):
         if self.offset is not None:
             offset = layout.flatten_finite(self.offset, "The linear model's offset")
         if self.step is not None:
-            step = to_duration(self.step, times.dates, "The model's step")
-            return _Products(matrix, offset, times.step_counts(step, "the model's steps"))
+            return _Products(matrix, offset, times.step_counts(self.step))
         if not times.is_regular():
             raise InputError("The times are unevenly spaced. Give the linear model its step, or give even times.")
         return _Products(matrix, offset, np.ones(len(times) - 1, int))
