@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from assim.arrays import Array
-from assim.core.covariance import DiagonalRoot, FactorRoot, Root
 from assim.core.flags import Flag
 from assim.core.layout import Layout, as_numbers
 from assim.core.observations import Observations
 from assim.core.operators import Operator, build_operator, read_index
+from assim.core.roots import DiagonalRoot, FactorRoot, Root
 from assim.core.times import Times, to_numbers
 from assim.errors import InputError
 

@@ -1,4 +1,4 @@
-"""Error covariances: as users state them, and as operators on state vectors."""
+"""Error covariances as users state them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -9,110 +9,9 @@ import numpy as np
 import xarray as xr
 
 from assim.arrays import Array
-from assim.core.layout import Field, Layout, as_numbers
+from assim.core.layout import Field, Layout, as_dataset, as_numbers
+from assim.core.roots import DiagonalRoot, FactorRoot, Part, Root, SumRoot
 from assim.errors import InputError, suggest
-
-
-class Root(ABC):
-    """A covariance C = L L', known through its square root L (n, rank). Vectors are rows."""
-
-    rank: int
-    invertible = False
-
-    @abstractmethod
-    def colour(self, white: Array) -> Array:
-        """L z: (..., rank) -> (..., n). Standard normal z gives a sample of C."""
-
-    @abstractmethod
-    def transpose(self, vectors: Array) -> Array:
-        """L' x: (..., n) -> (..., rank)."""
-
-    @abstractmethod
-    def variance(self) -> Array:
-        """The diagonal (n,)."""
-
-    def whiten(self, vectors: Array) -> Array:
-        """The inverse of `colour`, if the root is `invertible`."""
-        raise NotImplementedError
-
-    def apply(self, vectors: Array) -> Array:
-        """C x."""
-        return self.colour(self.transpose(vectors))
-
-    def rows(self) -> Array:
-        """L' as a matrix (rank, n), for the dense methods."""
-        return self.colour(np.eye(self.rank))
-
-
-class DiagonalRoot(Root):
-    def __init__(self, std: Array) -> None:
-        self.std = std
-        self.rank = len(std)
-        self.invertible = bool((std > 0).all())
-
-    def colour(self, white: Array) -> Array:
-        return white * self.std
-
-    def transpose(self, vectors: Array) -> Array:
-        return vectors * self.std
-
-    def variance(self) -> Array:
-        return self.std**2
-
-    def whiten(self, vectors: Array) -> Array:
-        return vectors / self.std
-
-
-class FactorRoot(Root):
-    """C = F' F for a matrix F (rank, n)."""
-
-    def __init__(self, factor: Array, inverse: Array | None = None) -> None:
-        self.factor = factor
-        self.inverse = inverse
-        self.rank = len(factor)
-        self.invertible = inverse is not None
-
-    @classmethod
-    def of_matrix(cls, matrix: Array, what: str) -> "FactorRoot":
-        """Factor a positive semi-definite matrix, judged by its correlations so that units don't matter."""
-        if not np.isfinite(matrix).all():
-            raise InputError(f"{what} has NaN or infinite entries.")
-        variance = np.diag(matrix)
-        if (variance < 0).any():
-            raise InputError(f"{what} is not positive: its diagonal has the entry {variance.min():g}.")
-        std = np.sqrt(variance, dtype=float)
-        unit = np.where(std > 0, std, 1.0)
-        correlation = matrix / np.outer(unit, unit)
-        rounding = 10 * len(matrix) * np.finfo(matrix.dtype).eps
-        if np.abs(correlation - correlation.T).max() > max(rounding, 1e-8):
-            raise InputError(f"{what} is not symmetric.")
-        values, vectors = np.linalg.eigh(correlation)
-        if values[0] < -max(rounding, 1e-10) * values[-1]:
-            raise InputError(
-                f"{what} is not positive semi-definite: its correlation matrix has the eigenvalue {values[0]:.3g}."
-            )
-        kept = values > 1e-13 * values[-1]
-        if not kept.all():
-            return cls((vectors[:, kept] * np.sqrt(values[kept])).T * std)
-        # The symmetric root ties each whitened variable to one place.
-        root = (vectors * np.sqrt(values)) @ vectors.T
-        return cls(root * std, (vectors / np.sqrt(values)) @ vectors.T / std[:, None])
-
-    def colour(self, white: Array) -> Array:
-        return white @ self.factor
-
-    def transpose(self, vectors: Array) -> Array:
-        return vectors @ self.factor.T
-
-    def variance(self) -> Array:
-        return np.einsum("ij,ij->j", self.factor, self.factor)
-
-    def whiten(self, vectors: Array) -> Array:
-        assert self.inverse is not None
-        return vectors @ self.inverse
-
-    def rows(self) -> Array:
-        return self.factor
 
 
 class Covariance(ABC):
@@ -121,6 +20,26 @@ class Covariance(ABC):
     @abstractmethod
     def bind(self, layout: Layout, what: str) -> Root:
         """Check it against the state. `what` names it in messages."""
+
+    __array_ufunc__ = None  # A NumPy number on the left then defers to __rmul__.
+
+    def __add__(self, other: "Covariance") -> "Covariance":
+        return _Sum(((1.0, self), (1.0, other))) if isinstance(other, Covariance) else NotImplemented
+
+    def __mul__(self, factor: float) -> "Covariance":
+        if not isinstance(factor, int | float | np.integer | np.floating) or not 0 <= factor < np.inf:
+            raise InputError(f"A covariance can be multiplied only by a number that is not negative, not {factor!r}.")
+        return _Sum(((float(factor), self),))
+
+    __rmul__ = __mul__
+
+
+@dataclass(frozen=True, eq=False)
+class _Sum(Covariance):
+    terms: tuple[tuple[float, Covariance], ...]
+
+    def bind(self, layout: Layout, what: str) -> Root:
+        return SumRoot([Part(term.bind(layout, what), weight=factor**0.5) for factor, term in self.terms], layout.size)
 
 
 def std_vector(std: Any, variance: Any, layout: Layout, what: str) -> Array:
@@ -185,6 +104,19 @@ class LowRank(Covariance):
     """The sum of the outer products of `modes`: fields along a `mode` dimension, or an array (modes, ...)."""
 
     modes: Any
+
+    @classmethod
+    def from_ensemble(cls, members: Any) -> "LowRank":
+        """The sample covariance of fields along a `member` dimension, or of an array (members, ...)."""
+        labelled = isinstance(members, xr.Dataset | xr.DataArray)
+        values = as_dataset(members, "The members") if labelled else as_numbers(members, "The members")
+        count = values.sizes.get("member", 0) if isinstance(values, xr.Dataset) else len(np.atleast_1d(values))
+        if count < 2:
+            raise InputError("An ensemble's covariance needs at least 2 members, along a 'member' dimension.")
+        if not isinstance(values, xr.Dataset):
+            return cls((values - values.mean(axis=0)) / np.sqrt(count - 1))
+        modes = ((members - members.mean("member", skipna=False)) / np.sqrt(count - 1)).rename(member="mode")
+        return cls(modes)
 
     def bind(self, layout: Layout, what: str) -> Root:
         return FactorRoot(layout.flatten_finite(self.modes, f"{what}'s modes", ("mode",)).astype(float))

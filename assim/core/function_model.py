@@ -1,6 +1,6 @@
 """A user's function as a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from datetime import timedelta
 from typing import Any
@@ -26,46 +26,76 @@ class Function(Model):
         takes: "member" for one state as an array, "ensemble" for several along a first axis, or "dataset"
             for one as a Dataset. An array has the field's shape; several fields come as one flat vector.
         step: The time that one call covers. By default, one call leads from each time to the next.
+        tangent: `tangent(direction, state)`, the derivative of one call at `state`, applied to `direction`,
+            which comes as `takes` says. Without it, methods that need one use finite differences.
     """
 
     function: Callable[..., Any]
     _: KW_ONLY
     takes: Takes = "member"
     step: Any = None
+    tangent: Callable[..., Any] | None = None
 
-    def bind(self, layout: Layout, times: Times) -> Propagator:
-        function = UserFunction(self.function, self.takes, ("t", "dt"), "model")
+    def bind(self, layout: Layout, times: Times, parameters: Sequence[str] = ()) -> Propagator:
+        function = UserFunction(self.function, self.takes, ("t", "dt", *parameters), "model")
+        for name in parameters:
+            if name not in function.wanted or name in ("t", "dt"):
+                raise InputError(f"The {function.name} has no argument '{name}' that could be estimated.")
+        tangent = None
+        if self.tangent is not None:
+            if parameters:
+                raise InputError("A tangent says nothing about parameters. Leave it out to estimate them.")
+            tangent = UserFunction(self.tangent, self.takes, ("state", "t", "dt"), "tangent")
         if self.step is not None:
-            return _Calls(function, layout, times.step_counts(self.step))
+            return _Calls(function, tangent, layout, times.step_counts(self.step))
         if "dt" not in function.wanted and not times.is_regular():
             raise InputError(
                 f"The times are unevenly spaced, but the {function.name} has no 'dt' argument. Add one, wrap "
                 "it in assim.models.Function(..., step=...), or give the Problem evenly spaced times."
             )
-        return _Calls(function, layout, np.ones(len(times) - 1, int))
+        return _Calls(function, tangent, layout, np.ones(len(times) - 1, int))
 
 
 @dataclass(frozen=True)
 class _Calls(Propagator):
     function: UserFunction
+    derivative: UserFunction | None
     layout: Layout
     counts: Array
 
-    def advance(self, states: Array, interval: Interval) -> Array:
-        count, members = int(self.counts[interval.index - 1]), len(states)
+    def _steps(self, interval: Interval) -> Iterator[dict[str, Any]]:
+        count = int(self.counts[interval.index - 1])
         dt = interval.length / count
-        what = f"The result of the {self.function.name}"
+        return ({"t": _later(interval.start, call * dt), "dt": dt} for call in range(count))
+
+    def _apply(
+        self, function: UserFunction, states: Array, offers: dict[str, Any], parameters: dict[str, Array]
+    ) -> Array:
+        what = f"The result of the {function.name}"
 
         def read(output: Any, many: bool) -> Array:
             flat = self.layout.flatten(output, what, ("member",) if many else ())
-            if many and len(flat) != members:
-                raise InputError(f"{what} has {len(flat)} members, but it was given {members}.")
+            if many and len(flat) != len(states):
+                raise InputError(f"{what} has {len(flat)} members, but it was given {len(states)}.")
             return flat
 
-        for call in range(count):
-            offers = {"t": _later(interval.start, call * dt), "dt": dt}
-            states = self.function(states, self.layout, offers, read).astype(states.dtype)
+        return function(states, self.layout, offers, read, parameters).astype(states.dtype)
+
+    def advance(self, states: Array, interval: Interval, **parameters: Array) -> Array:
+        for offers in self._steps(interval):
+            states = self._apply(self.function, states, offers, parameters)
         return states
+
+    def tangent(self, state: Array, directions: Array, interval: Interval) -> Array | None:
+        if self.derivative is None:
+            return None
+        for offers in self._steps(interval):
+            fixed = state.view()
+            fixed.flags.writeable = False  # All directions share it.
+            shown = self.derivative.show(fixed, self.layout)
+            directions = self._apply(self.derivative, directions, offers | {"state": shown}, {})
+            state = self._apply(self.function, state[None], offers, {})[0]
+        return directions
 
 
 def _later(time: Any, elapsed: float) -> Any:

@@ -55,7 +55,7 @@ class Axis:
         return order[below], order[above], np.where(inside, place - below, np.nan)
 
 
-def _kind(name: str, coordinate: xr.DataArray) -> Kind:
+def kind_of(name: str, coordinate: xr.DataArray) -> Kind:
     attrs = coordinate.attrs
     if kind := _UNITS.get(str(attrs.get("units", "")).lower()):
         return kind
@@ -72,7 +72,7 @@ def axes_of(layout: Layout, field: Field) -> list[Axis]:
         coordinate = layout.coords[dim] if dim in layout.coords else xr.DataArray(np.arange(size))
         if coordinate.dtype.kind not in "fiu":
             raise InputError(f"The coordinate '{dim}' of '{field.name}' is not numeric, so it gives no positions.")
-        values, kind = coordinate.values.astype(float), _kind(dim, coordinate)
+        values, kind = coordinate.values.astype(float), kind_of(dim, coordinate)
         period = float(coordinate.attrs["period"]) if "period" in coordinate.attrs else None
         if kind == "longitude":
             values = np.unwrap(values, period=360.0)
@@ -83,3 +83,15 @@ def axes_of(layout: Layout, field: Field) -> list[Axis]:
             raise InputError(f"The coordinate '{dim}' of '{field.name}' must only rise or only fall.")
         axes.append(Axis(dim, values, kind, period))
     return axes
+
+
+def scattered_coordinates(layout: Layout, field: Field) -> dict[Kind, xr.DataArray]:
+    """The latitudes and longitudes of a field on a curvilinear grid or at stations. Empty for other fields."""
+    found = {
+        kind_of(str(name), coordinate): coordinate
+        for name, coordinate in layout.coords.coords.items()
+        if coordinate.dims and name not in field.dims and set(coordinate.dims) <= set(field.dims)
+    }
+    on_sphere = {"latitude", "longitude"}
+    regular = {kind_of(dim, layout.coords[dim]) for dim in field.dims if dim in layout.coords}
+    return found if on_sphere <= set(found) and not on_sphere <= regular else {}

@@ -1,5 +1,6 @@
 """The map between a Dataset of fields and a flat state vector."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -49,6 +50,7 @@ class Field:
     shape: tuple[int, ...]
     cells: Array | None  # flat positions of the unmasked cells; None if there is no mask
     span: slice
+    first_cell: int  # Cells are numbered through all fields, masked ones included.
     attrs: Mapping[str, Any]
 
     def pack(self, values: Array) -> Array:
@@ -105,6 +107,7 @@ class Layout:
             variable.shape,
             None if present.all() else np.flatnonzero(present),
             slice(self.size, self.size + count),
+            sum(math.prod(field.shape) for field in self.fields.values()),
             {key: value for key, value in variable.attrs.items() if key not in _STALE_ATTRIBUTES},
         )
         self.size += count
@@ -112,6 +115,13 @@ class Layout:
     @property
     def only_field(self) -> Field | None:
         return next(iter(self.fields.values())) if len(self.fields) == 1 else None
+
+    def cells(self) -> Array:
+        """The cell's number for each element of the vector."""
+        fields = self.fields.values()
+        return np.concatenate(
+            [f.first_cell + (np.arange(math.prod(f.shape)) if f.cells is None else f.cells) for f in fields]
+        )
 
     def pack_field(self, field: Field, variable: xr.DataArray, what: str, lead: tuple[str, ...] = ()) -> Array:
         """A labelled array on the field's grid, in any order of dimensions -> (*lead, unmasked cells)."""

@@ -1,18 +1,20 @@
 """What the rest of the package asks of a model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
 
 from assim.arrays import Array
 from assim.core.layout import Layout
 from assim.core.times import Interval, Times
+from assim.errors import InputError, suggest
 
 
 class Propagator(ABC):
     """A model that has been fitted to a state's layout and to the problem's times."""
 
     @abstractmethod
-    def advance(self, states: Array, interval: Interval) -> Array:
-        """M(x) for each row of `states` (N, n), which stays unchanged."""
+    def advance(self, states: Array, interval: Interval, **parameters: Array) -> Array:
+        """M(x) for each row of `states` (N, n), which stays unchanged. Estimated `parameters` are (N,) each."""
 
     def tangent(self, state: Array, directions: Array, interval: Interval) -> Array | None:
         """M'(x) d for each row of `directions` (r, n), or None to have finite differences used."""
@@ -23,5 +25,12 @@ class Model(ABC):
     """A model as the user states it."""
 
     @abstractmethod
-    def bind(self, layout: Layout, times: Times) -> Propagator:
-        """Check the model against the problem."""
+    def bind(self, layout: Layout, times: Times, parameters: Sequence[str] = ()) -> Propagator:
+        """Check the model against the problem, in which these `parameters` are estimated."""
+
+
+def require_estimable(parameters: Sequence[str], offered: Collection[str], model: str) -> None:
+    for name in parameters:
+        if name not in offered:
+            choice = suggest(name, offered) if offered else "It has none."
+            raise InputError(f"{model} has no parameter '{name}' that can be estimated. {choice}")

@@ -9,11 +9,12 @@ import xarray as xr
 
 from assim.arrays import Array
 from assim.core.batches import SortedObservations
-from assim.core.covariance import Covariance, FactorRoot, Root
+from assim.core.covariance import Covariance
 from assim.core.function_model import Function
 from assim.core.layout import Layout, as_dataset
 from assim.core.model import Model
 from assim.core.observations import Observations
+from assim.core.roots import FactorRoot, Root
 from assim.core.system import System
 from assim.core.times import Times, as_times, require_same_calendar, to_numbers
 from assim.errors import InputError

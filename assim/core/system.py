@@ -7,10 +7,10 @@ import numpy as np
 
 from assim.arrays import Array
 from assim.core.batches import Batch
-from assim.core.covariance import Root
 from assim.core.layout import Layout
 from assim.core.model import Propagator
 from assim.core.operators import FunctionOperator
+from assim.core.roots import Root
 from assim.core.times import Times
 from assim.core.user_function import RowFailure
 from assim.errors import InputError, NonFiniteError, RunError
@@ -43,6 +43,11 @@ class System:
     def noise_rank(self, k: int) -> int:
         root = self.error(k)
         return root.rank if root else 0
+
+    def project(self, white: Array, k: int) -> Array:
+        """The whitened errors of time k, without the components that have no effect."""
+        root = self.error(k)
+        return root.project(white) if root else white
 
     def advance(self, states: Array, k: int, first: int | None = None) -> Array:
         """M(x), from time k - 1 to time k."""

@@ -1,5 +1,7 @@
 """Times as numbers, NumPy dates or cftime dates."""
 
+import copy
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,12 +93,16 @@ class Interval:
     start: Any
     length: float  # in seconds, if times are dates
 
+    def steps_of_at_most(self, step: float) -> int:
+        return math.ceil(self.length / step * (1 - 1e-9))
+
 
 class Times:
     """The increasing times at which the state is estimated."""
 
     def __init__(self, values: Any) -> None:
         self.values = as_times(values, "The times")
+        self._skipped = 0
         self.dates = self.values.dtype.kind != "f"
         self.numbers = to_numbers(self.values)
         if len(self.values) == 0 or not np.isfinite(self.numbers).all():
@@ -109,7 +115,14 @@ class Times:
         return len(self.values)
 
     def interval(self, index: int) -> Interval:
-        return Interval(index, self.values[index - 1], float(self.lengths[index - 1]))
+        return Interval(self._skipped + index, self.values[index - 1], float(self.lengths[index - 1]))
+
+    def window(self, first: int, last: int) -> "Times":
+        """Some of the times, whose intervals keep the numbers that the model knows them by."""
+        part, kept = copy.copy(self), slice(first, last + 1)
+        part.values, part.numbers, part.lengths = self.values[kept], self.numbers[kept], self.lengths[first:last]
+        part._skipped = self._skipped + first
+        return part
 
     def label(self, index: int) -> str:
         value = self.values[index]

@@ -51,19 +51,29 @@ class UserFunction:
         return {parameter.name for parameter in parameters[1:] if parameter.name in offered}
 
     def __call__(
-        self, states: Array, layout: Layout, offers: Mapping[str, Any], read: Callable[[Any, bool], Array]
+        self,
+        states: Array,
+        layout: Layout,
+        offers: Mapping[str, Any],
+        read: Callable[[Any, bool], Array],
+        by_member: Mapping[str, Array] | None = None,
     ) -> Array:
-        """Apply it to rows (N, n). `read(output, many)` checks an output and flattens it."""
-        arguments = {name: offers[name] for name in self.wanted}
+        """Apply it to rows (N, n). `read(output, many)` checks an output and flattens it.
+
+        `by_member` has further arguments, with a value (N,) for each row.
+        """
+        arguments, by_member = {name: offers[name] for name in self.wanted if name in offers}, by_member or {}
         states = states.copy()  # The function may work in place, and Dask's arrays may be read-only.
-        only = layout.only_field
         if self.takes == "ensemble":
-            return read(self._call(only.unpack(states) if only else states, arguments), True)
+            shown = self.show(states, layout)
+            # Shaped to broadcast against the members, so that x * rate means what it says.
+            shaped = {name: values.reshape(-1, *[1] * (shown.ndim - 1)).copy() for name, values in by_member.items()}
+            return read(self._call(shown, arguments | shaped), True)
         outputs = []
         for row, state in enumerate(states):
-            shown = layout.to_dataset(state) if self.takes == "dataset" else only.unpack(state) if only else state
+            own = {name: float(values[row]) for name, values in by_member.items()}
             try:
-                output = self._call(shown, arguments)
+                output = self._call(self.show(state, layout), arguments | own)
             except InputError:
                 raise
             except Exception as error:
@@ -71,6 +81,12 @@ class UserFunction:
             # Copied at once, since a function may return the same buffer at each call.
             outputs.append(np.array(read(output, False)))
         return np.stack(outputs)
+
+    def show(self, states: Array, layout: Layout) -> Any:
+        """State vectors in the form that the function takes."""
+        if self.takes == "dataset":
+            return layout.to_dataset(states)
+        return layout.only_field.unpack(states) if layout.only_field else states
 
     def _call(self, state: Any, arguments: Mapping[str, Any]) -> Any:
         output = self.function(state, **arguments)

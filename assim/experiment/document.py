@@ -24,7 +24,7 @@ def _anchored(key: str, value: Any, folder: Path) -> Any:
         return {name: _anchored(name, entry, folder) for name, entry in value.items()}
     if _is_path(key) and isinstance(value, str | os.PathLike):
         return str((folder / Path(value).expanduser()).absolute())
-    if key in ("name", "operator") and isinstance(value, str) and ".py:" in value:
+    if key in ("name", "operator", "tangent") and isinstance(value, str) and ".py:" in value:
         file, _, function = value.rpartition(":")
         return f"{_anchored('file', file, folder)}:{function}"
     return value

@@ -18,7 +18,7 @@ from assim.errors import InputError, suggest
 from assim.experiment.sections import Moment, required
 from assim.experiment.user_code import load_function
 from assim.io.netcdf import read_fields
-from assim.models import Function, Linear, LinearInverse, Lorenz63, Lorenz96
+from assim.models import QG, Function, Heat, Linear, LinearInverse, Lorenz63, Lorenz96
 from assim.settings import Settings
 
 
@@ -48,6 +48,7 @@ class _LinearInverseTable(Settings):
 
 class _FunctionTable(Settings):
     takes: Takes = "member"
+    tangent: str | None = None
     step: PositiveFloat | str | None = None
 
 
@@ -88,6 +89,8 @@ def _linear_inverse(values: Mapping[str, Any], table: str, times: Array | None) 
 _BUILT_IN = {
     "lorenz63": _self_describing(Lorenz63),
     "lorenz96": _self_describing(Lorenz96),
+    "heat": _self_describing(Heat),
+    "qg": _self_describing(QG),
     "linear": _linear,
     "linear_inverse": _linear_inverse,
 }
@@ -98,7 +101,9 @@ def build_model(values: Mapping[str, Any], table: str, times: Array | None) -> S
     name = str(required(settings.pop("name", None), f"{table}.name", "a built-in model, or file.py:function"))
     if ":" in name:
         given = _FunctionTable.from_table(settings, table)
-        return Setup(Function(load_function(name, f"{table}.name"), takes=given.takes, step=given.step))
+        function = load_function(name, f"{table}.name")
+        tangent = load_function(given.tangent, f"{table}.tangent") if given.tangent else None
+        return Setup(Function(function, takes=given.takes, step=given.step, tangent=tangent))
     if name not in _BUILT_IN:
         raise InputError(
             f"'{table}.name' is '{name}', which is no built-in model. {suggest(name, _BUILT_IN)} "

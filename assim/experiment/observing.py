@@ -9,12 +9,15 @@ from scipy import sparse
 
 from assim.arrays import Array
 from assim.core.layout import Layout
+from assim.core.model import Model
 from assim.core.observations import Observations
+from assim.core.random import Stream
 from assim.core.user_function import UserFunction
 from assim.errors import InputError
 from assim.experiment.sections import ObservationsSection, required
 from assim.experiment.user_code import load_function
 from assim.io.tables import read_observations, withheld_rows
+from assim.models.built_in import BuiltIn
 
 
 def _scaled_power(states: Array, scale: float, power: int, layout: Layout) -> Array:
@@ -42,10 +45,18 @@ def from_file(section: ObservationsSection, layout: Layout) -> Observations:
         raise InputError(f"{path}: {error}") from None
 
 
-def twin_network(section: ObservationsSection, layout: Layout, state: Array, times: Array) -> Observations:
+def twin_network(
+    section: ObservationsSection, model: Model, layout: Layout, state: Array, times: Array, stream: Stream
+) -> Observations:
     """What a twin observes, with zeros for the values."""
     if section.file is not None or section.withhold_file is not None:
         raise InputError("An experiment with a [truth] makes its own observations, so it takes no observations.file.")
+    observed = times[:: section.every]
+    if section.network:
+        if not isinstance(model, BuiltIn):
+            raise InputError('observations.network is "model", but this model has no network of its own.')
+        error = section.model_dump(include={"std", "variance"}, exclude_none=True)
+        return model._network(observed, error, stream.at("network").generator())
     required(section.std or section.variance, "observations.std", "the error of the twin's observations")
     options, count = _operator(section, layout), layout.size
     if section.operator is not None:
@@ -55,6 +66,12 @@ def twin_network(section: ObservationsSection, layout: Layout, state: Array, tim
         except Exception as error:
             raise InputError(f"observations.operator fails on the first state: {error.__cause__ or error}") from error
     index = np.arange(0, count, section.stride) if section.index is None else np.array(section.index)
-    observed = times[:: section.every]
     values = np.zeros((len(observed), len(index)))
-    return Observations.from_array(observed, values, index=index, std=section.std, variance=section.variance, **options)
+    network = Observations.from_array(
+        observed, values, index=index, std=section.std, variance=section.variance, **options
+    )
+    if section.power != 1 and (field := layout.only_field):  # Localization can't see where a function looks.
+        cells = np.unravel_index(np.take(layout.cells(), network.table["index"], mode="clip"), field.shape or (1,))
+        for dim, place in zip(field.dims, cells, strict=False):
+            network.table[dim] = layout.coords[dim].values[place] if dim in layout.coords else place
+    return network

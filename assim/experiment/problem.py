@@ -98,7 +98,8 @@ class Recipe:
         if section.initial is not None:
             start = _filled(start, section.initial, "truth.initial")
         layout = _layout(required(start, "truth.initial", "the true first state"))
-        network = observing.twin_network(self.observations, layout, layout.flatten(start, "The truth"), times)
+        first = layout.flatten(start, "The truth")
+        network = observing.twin_network(self.observations, true_setup.model, layout, first, times, stream)
         nature = Problem(
             model=true_setup.model,
             times=times,

@@ -1,14 +1,16 @@
 """The tables of an experiment file, other than [model] and [method]."""
 
 from datetime import date, datetime
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from assim.arrays import Array
+from assim.core.correlation import Shape
 from assim.core.covariance import Covariance, Diagonal
+from assim.core.spatial import Spatial
 from assim.core.times import as_times, to_duration
 from assim.core.user_function import Takes
 from assim.errors import InputError
@@ -59,17 +61,27 @@ class TimeSection(Settings):
 class ErrorSection(Settings):
     std: Size | None = None
     variance: Size | None = None
+    length: PositiveFloat | dict[str, PositiveFloat] | None = None
+    correlation: Shape | None = None
+    smoothness: float | None = None
+    vertical_correlation: float | None = None
+
+    def _spatial(self) -> dict[str, Any]:
+        keys = ("length", "correlation", "smoothness", "vertical_correlation")
+        return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
 
     @model_validator(mode="after")
     def _one_spelling(self) -> Self:
         if self.std is not None and self.variance is not None:
             raise ValueError("has both std and variance. Keep one.")
+        if self._spatial() and (self.length is None or (self.std is None and self.variance is None)):
+            raise ValueError(f"has {next(iter(self._spatial()))}, so it needs both a length and a std.")
         return self
 
     def covariance(self) -> Covariance | None:
         if self.std is None and self.variance is None:
             return None
-        return Diagonal(std=self.std, variance=self.variance)
+        return (Spatial if self.length else Diagonal)(std=self.std, variance=self.variance, **self._spatial())
 
 
 class BackgroundSection(ErrorSection):
@@ -108,6 +120,7 @@ class ObservationsSection(Settings):
     stride: PositiveInt = 1
     index: list[NonNegativeInt] | None = None
     every: PositiveInt = 1
+    network: Literal["model"] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -117,6 +130,7 @@ class ObservationsSection(Settings):
             "file": ["stride", "index", "every"],
             "operator": ["scale", "power"],
             "index": ["stride"],
+            "network": ["file", "operator", "scale", "power", "stride", "index"],
         }.items():
             if first in given and (clash := given.intersection(others)):
                 raise ValueError(f"has both {first} and {min(clash)}. Keep one.")

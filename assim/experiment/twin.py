@@ -5,9 +5,9 @@ import copy
 import numpy as np
 
 from assim.arrays import Array
-from assim.core.covariance import Root
 from assim.core.observations import Observations
 from assim.core.random import Stream
+from assim.core.roots import Root
 from assim.core.system import System
 from assim.errors import InputError, RunError
 from assim.experiment.sections import TruthSection

@@ -1,5 +1,6 @@
 """A model that is a matrix."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from assim.arrays import Array
 from assim.core.layout import Layout
-from assim.core.model import Model, Propagator
+from assim.core.model import Model, Propagator, require_estimable
 from assim.core.operators import as_matrix
 from assim.core.times import Interval, Times
 from assim.errors import InputError
@@ -25,7 +26,8 @@ class Linear(Model):
     offset: Any = None
     step: Any = None
 
-    def bind(self, layout: Layout, times: Times) -> Propagator:
+    def bind(self, layout: Layout, times: Times, parameters: Sequence[str] = ()) -> Propagator:
+        require_estimable(parameters, (), "The linear model")
         matrix = as_matrix(self.matrix, "The linear model")
         if matrix.shape != (layout.size, layout.size):
             raise InputError(f"The linear model has shape {matrix.shape}, but the state has {layout.size} values.")
@@ -50,7 +52,7 @@ class _Products(Propagator):
             rows = rows @ self.matrix.T + offset
         return rows
 
-    def advance(self, states: Array, interval: Interval) -> Array:
+    def advance(self, states: Array, interval: Interval, **parameters: Array) -> Array:
         return self._repeat(states, self.offset, interval)
 
     def tangent(self, state: Array, directions: Array, interval: Interval) -> Array:

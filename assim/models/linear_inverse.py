@@ -1,5 +1,6 @@
 """A linear inverse model: a lag-one regression of the leading EOFs of a gridded series."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 from assim.arrays import Array
-from assim.core.covariance import FactorRoot, LowRank
+from assim.core.covariance import LowRank
 from assim.core.layout import Layout, as_dataset
-from assim.core.model import Model, Propagator
+from assim.core.model import Model, Propagator, require_estimable
+from assim.core.roots import FactorRoot
 from assim.core.times import Interval, Times
 from assim.errors import InputError
 
@@ -64,7 +66,8 @@ class LinearInverse(Model):
         root = FactorRoot.of_matrix(np.atleast_2d(np.cov(samples.T)), "The fitted covariance")
         return LowRank(self._layout.to_dataset(root.factor @ self._patterns, ("mode",)))
 
-    def bind(self, layout: Layout, times: Times) -> Propagator:
+    def bind(self, layout: Layout, times: Times, parameters: Sequence[str] = ()) -> Propagator:
+        require_estimable(parameters, (), "The linear inverse model")
         seasons = self._seasons(times)
         if months := self._times.month_step():
             matches = len(times) == 1 or times.month_step() == months
@@ -90,7 +93,7 @@ class _Regression(Propagator):
     patterns: Array  # (modes, n)
     regression: Array  # (modes, modes)
 
-    def advance(self, states: Array, interval: Interval) -> Array:
+    def advance(self, states: Array, interval: Interval, **parameters: Array) -> Array:
         before, after = self.climate[self.seasons[[interval.index - 1, interval.index]]]
         return after + self.tangent(before, states - before, interval)
 

@@ -1,8 +1,9 @@
 """The Lorenz systems, integrated by classical Runge-Kutta steps."""
 
-import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,31 +11,21 @@ from pydantic import Field, PositiveFloat
 
 from assim.arrays import Array
 from assim.core.layout import Layout
-from assim.core.model import Model, Propagator
+from assim.core.model import Propagator
 from assim.core.times import Interval, Times
-from assim.errors import InputError
-from assim.settings import Settings
+from assim.models.built_in import BuiltIn
 
 
-class _Flow(Settings, Model):
+class _Flow(BuiltIn):
     """dx/dt = f(x). Each interval is cut into the fewest equal steps that are at most `step` long."""
 
     step: PositiveFloat
 
     @abstractmethod
-    def _tendency(self, states: Array) -> Array:
-        """f for each column of `states` (n, N)."""
+    def _tendency(self, states: Array, values: dict[str, Any]) -> Array:
+        """f for each column of `states` (n, N), with the parameters' `values` as numbers or (N,)."""
 
-    @abstractmethod
-    def initial_state(self) -> xr.Dataset:
-        """A state on the model's grid."""
-
-    def bind(self, layout: Layout, times: Times) -> Propagator:
-        name, size = type(self).__name__, self.initial_state()["x"].size
-        if layout.size != size:
-            raise InputError(f"{name} has {size} variables, but the background has {layout.size} unmasked values.")
-        if times.dates:
-            raise InputError(f"{name} needs times that are numbers, not dates.")
+    def _propagator(self, layout: Layout, times: Times) -> Propagator:
         return _RungeKutta(self)
 
 
@@ -42,9 +33,9 @@ class _Flow(Settings, Model):
 class _RungeKutta(Propagator):
     flow: _Flow
 
-    def advance(self, states: Array, interval: Interval) -> Array:
-        count = math.ceil(interval.length / self.flow.step * (1 - 1e-9))
-        dt, tendency = interval.length / count, self.flow._tendency
+    def advance(self, states: Array, interval: Interval, **parameters: Array) -> Array:
+        count = interval.steps_of_at_most(self.flow.step)
+        dt, tendency = interval.length / count, partial(self.flow._tendency, values=vars(self.flow) | parameters)
         x = np.ascontiguousarray(states.T)
         for _ in range(count):
             k1 = tendency(x)
@@ -63,9 +54,12 @@ class Lorenz63(_Flow):
     rho: float = 28.0
     beta: float = 8 / 3
 
-    def _tendency(self, states: Array) -> Array:
+    def _estimable(self) -> tuple[str, ...]:
+        return ("sigma", "rho", "beta")
+
+    def _tendency(self, states: Array, values: dict[str, Any]) -> Array:
         x, y, z = states
-        return np.array([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z])
+        return np.array([values["sigma"] * (y - x), x * (values["rho"] - z) - y, x * y - values["beta"] * z])
 
     def initial_state(self) -> xr.Dataset:
         return xr.Dataset({"x": ("site", np.ones(3))}, {"site": np.arange(3)})
@@ -78,9 +72,12 @@ class Lorenz96(_Flow):
     size: int = Field(default=40, ge=4)
     forcing: float = 8.0
 
-    def _tendency(self, states: Array) -> Array:
+    def _estimable(self) -> tuple[str, ...]:
+        return ("forcing",)
+
+    def _tendency(self, states: Array, values: dict[str, Any]) -> Array:
         ring = np.concatenate([states[-2:], states, states[:1]])
-        return (ring[3:] - ring[:-3]) * ring[1:-2] - states + self.forcing
+        return (ring[3:] - ring[:-3]) * ring[1:-2] - states + values["forcing"]
 
     def initial_state(self) -> xr.Dataset:
         site = ("site", np.arange(self.size), {"period": self.size})

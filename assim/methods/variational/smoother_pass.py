@@ -7,6 +7,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from assim.arrays import Array
 from assim.core.random import Stream
+from assim.core.system import System
 from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks, Tiles, as_slice
 from assim.linalg.transform import Transform
@@ -41,6 +42,8 @@ def run_pass(context: Context, problem: Linearized, members: int, stream: Stream
     previous, seen = None, None
     for k, batch in enumerate(context.system.batches):
         ensemble, noise = forecast(context, space, previous, members, k, stream, seen)
+        if context.system.noise_rank(k):
+            noise = [context.engine.derive(0, System.project, context.shared, block, k) for block in noise]
         if batch:
             innovations = Innovations.of(ensemble, space, k)
             transform, seen = innovations.square_root_update(), innovations.gain.seen_directions()

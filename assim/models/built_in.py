@@ -1,0 +1,44 @@
+"""What the models with a grid of their own have in common."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from assim.arrays import Array
+from assim.core.layout import Layout
+from assim.core.model import Model, Propagator, require_estimable
+from assim.core.observations import Observations
+from assim.core.times import Times
+from assim.errors import InputError
+from assim.settings import Settings
+
+
+class BuiltIn(Settings, Model):
+    @abstractmethod
+    def initial_state(self) -> xr.Dataset:
+        """A state on the model's grid."""
+
+    @abstractmethod
+    def _propagator(self, layout: Layout, times: Times) -> Propagator: ...
+
+    def _estimable(self) -> tuple[str, ...]:
+        return ()
+
+    def _network(self, times: Array, error: Mapping[str, Any], rng: np.random.Generator) -> Observations:
+        """The observations of the model's published twin experiment, with zeros for the values."""
+        raise InputError(f"{type(self).__name__} has no observation network of its own.")
+
+    def bind(self, layout: Layout, times: Times, parameters: Sequence[str] = ()) -> Propagator:
+        name, (own,) = type(self).__name__, self.initial_state().values()
+        if layout.size != own.size:
+            raise InputError(f"{name} has {own.size} variables, but the background has {layout.size} unmasked values.")
+        given = next(iter(layout.fields.values()))
+        if set(given.dims) == set(own.dims) and given.dims != own.dims:
+            raise InputError(f"{name} needs the dimensions in the order {own.dims}, not {given.dims}.")
+        if times.dates:
+            raise InputError(f"{name} needs times that are numbers, not dates.")
+        require_estimable(parameters, self._estimable(), name)
+        return self._propagator(layout, times)
