@@ -8,14 +8,21 @@ from assim.version import __version__
 
 if TYPE_CHECKING:
     from assim import models
+    from assim.core.compression import compress
     from assim.core.covariance import Dense, Diagonal, LowRank
     from assim.core.observations import Observations
+    from assim.core.parameters import Parameter
     from assim.core.problem import Problem
+    from assim.core.spatial import Spatial
     from assim.experiment.experiment import Experiment
     from assim.io.netcdf import open_result
+    from assim.linalg.cg import conjugate_gradients
     from assim.methods.ensemble.enkf import EnKF
     from assim.methods.ensemble.enks import EnKS
     from assim.methods.ensemble.etkf import ETKF
+    from assim.methods.ensemble.letkf import LETKF
+    from assim.methods.kalman.cg_filters import CGKF, CGVKF, CGEnKF
+    from assim.methods.kalman.ekf import EKF, VKF
     from assim.methods.kalman.kf import KF, RTS
     from assim.methods.variational.least_squares import least_squares
     from assim.methods.variational.lm import LM
@@ -24,20 +31,38 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that the command line starts at once.
 _HOMES = {
+    "core.compression": ["compress"],
     "core.covariance": ["Dense", "Diagonal", "LowRank"],
     "core.observations": ["Observations"],
+    "core.parameters": ["Parameter"],
     "core.problem": ["Problem"],
+    "core.spatial": ["Spatial"],
     "experiment.experiment": ["Experiment"],
     "io.netcdf": ["open_result"],
-    "methods.registry": ["EnKF", "EnKS", "ETKF", "KF", "LM", "LMEnKS", "RTS"],
+    "linalg.cg": ["conjugate_gradients"],
+    "methods.registry": [
+        "EnKF",
+        "ETKF",
+        "LETKF",
+        "EnKS",
+        "LMEnKS",
+        "LM",
+        "KF",
+        "RTS",
+        "EKF",
+        "VKF",
+        "CGKF",
+        "CGVKF",
+        "CGEnKF",
+    ],
     "methods.variational.least_squares": ["least_squares"],
     "runner": ["run"],
 }
 
 __all__ = [
-    "ETKF", "KF", "LM", "RTS", "Dense", "Diagonal", "EnKF", "EnKS", "Experiment", "FitWarning", "InputError",
-    "LMEnKS", "LowRank", "Observations", "Problem", "RunError", "__version__", "least_squares", "models",
-    "open_result", "run",
+    "CGKF", "CGVKF", "EKF", "ETKF", "KF", "LETKF", "LM", "RTS", "VKF", "CGEnKF", "Dense", "Diagonal", "EnKF", "EnKS",
+    "Experiment", "FitWarning", "InputError", "LMEnKS", "LowRank", "Observations", "Parameter", "Problem", "RunError",
+    "Spatial", "__version__", "compress", "conjugate_gradients", "least_squares", "models", "open_result", "run",
 ]  # fmt: skip
 
 

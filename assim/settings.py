@@ -12,7 +12,9 @@ from assim.errors import InputError, suggest
 class Settings(BaseModel):
     """Keyword arguments that are checked once and never change."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, ser_json_inf_nan="strings"
+    )
 
     if not TYPE_CHECKING:  # Type checkers keep the signature that they derive from the fields.
 

@@ -99,7 +99,21 @@ def pacific():
         print(f"{variant}: {shown}, {time.perf_counter() - start:.0f} s for the whole command")
 
 
-STUDIES = {study.__name__: study for study in (lorenz63, rosenbrock, lorenz96, pacific)}
+def by_iteration(name, settings):
+    result = run(name, settings)
+    costs = ", ".join(f"{cost:.0f}" for cost in [result.attrs["background_cost"], *result["iterations"]["cost"].values])
+    print(f"{name} {settings}: RMSE {result.attrs['rmse']:.3f}, spread {result.attrs['spread']:.3f}; cost {costs}")
+
+
+def qg_gamma():
+    """About half an hour."""
+    thesis = {"method": {"name": "lm_enks", "members": 3000, "iterations": 8, "first_guess": "background"}}
+    by_iteration("qg_4dvar", thesis)
+    for gamma in (0, 10, 1, 100, 0.1, 1000, 500, 0.001):
+        by_iteration("qg_4dvar", thesis | {"method.fixed_gamma": True, "method.gamma": gamma, "method.tolerance": 0})
+
+
+STUDIES = {study.__name__: study for study in (lorenz63, rosenbrock, lorenz96, pacific, qg_gamma)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", assim.FitWarning)

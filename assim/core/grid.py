@@ -86,12 +86,12 @@ def axes_of(layout: Layout, field: Field) -> list[Axis]:
 
 
 def scattered_coordinates(layout: Layout, field: Field) -> dict[Kind, xr.DataArray]:
-    """The latitudes and longitudes of a field on a curvilinear grid or at stations. Empty for other fields."""
+    """The coordinates, by kind, of a field on a curvilinear grid or at stations. Empty for other fields."""
     found = {
         kind_of(str(name), coordinate): coordinate
         for name, coordinate in layout.coords.coords.items()
         if coordinate.dims and name not in field.dims and set(coordinate.dims) <= set(field.dims)
     }
+    regular = {kind_of(dim, layout.coords[dim]): layout.coords[dim] for dim in field.dims if dim in layout.coords}
     on_sphere = {"latitude", "longitude"}
-    regular = {kind_of(dim, layout.coords[dim]) for dim in field.dims if dim in layout.coords}
-    return found if on_sphere <= set(found) and not on_sphere <= regular else {}
+    return found | regular if on_sphere <= set(found) and not on_sphere <= set(regular) else {}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -116,6 +117,7 @@ class Layout:
     def only_field(self) -> Field | None:
         return next(iter(self.fields.values())) if len(self.fields) == 1 else None
 
+    @cached_property
     def cells(self) -> Array:
         """The cell's number for each element of the vector."""
         fields = self.fields.values()

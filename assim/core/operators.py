@@ -1,6 +1,7 @@
 """Observation operators: from state vectors to the values that rows of the table should have."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,10 +17,13 @@ from assim.core.layout import Layout, as_numbers
 from assim.core.observations import Observations, numeric_column
 from assim.core.user_function import UserFunction
 from assim.errors import InputError
+from assim.linalg.differences import directional_derivatives
+
+Checked = Callable[[Array], Array]  # an operator, with its failures traced
 
 
 class Operator(ABC):
-    """H for some rows of the table."""
+    """H for some rows of the table. States may end in estimated parameters, which it ignores."""
 
     @abstractmethod
     def __call__(self, states: Array) -> Array:
@@ -28,6 +32,14 @@ class Operator(ABC):
     @abstractmethod
     def select(self, rows: Array, time: Any) -> "Operator":
         """The operator for a subset of the rows, all at one time."""
+
+    @abstractmethod
+    def jacobian(self, checked: Checked, state: Array, scales: Array, rounding: float) -> Any:
+        """H'(x), a sparse matrix (rows, n). `scales` (n,) are typical changes of the elements."""
+
+    def elements(self) -> Array | None:
+        """The one element of the state that each row looks at, if that is so."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -39,6 +51,13 @@ class IndexOperator(Operator):
 
     def select(self, rows: Array, time: Any) -> Operator:
         return IndexOperator(self.columns[rows])
+
+    def jacobian(self, checked: Checked, state: Array, scales: Array, rounding: float) -> Any:
+        count = len(self.columns)
+        return sparse.csr_array((np.ones(count), (np.arange(count), self.columns)), shape=(count, len(state)))
+
+    def elements(self) -> Array:
+        return self.columns
 
 
 @dataclass(frozen=True)
@@ -57,12 +76,21 @@ class MatrixOperator(Operator):
 
     def __call__(self, states: Array) -> Array:
         if not sparse.issparse(self.matrix):
-            return states @ self.matrix[self.index].T
+            return states[:, : self.matrix.shape[1]] @ self.matrix[self.index].T
         columns, matrix = self._compact
         return (matrix @ states[:, columns].T).T
 
     def select(self, rows: Array, time: Any) -> Operator:
         return MatrixOperator(self.matrix, self.index[rows])
+
+    def jacobian(self, checked: Checked, state: Array, scales: Array, rounding: float) -> Any:
+        rows = sparse.csr_array(self.matrix[self.index])
+        rows.resize(len(self.index), len(state))
+        return rows
+
+    def elements(self) -> Array | None:
+        rows, columns = self.matrix[self.index].nonzero()
+        return columns if np.array_equal(rows, np.arange(len(self.index))) else None
 
 
 @dataclass(frozen=True)
@@ -77,7 +105,7 @@ class FunctionOperator(Operator):
         def read(output: Any, many: bool) -> Array:
             return self._read(output, len(states) if many else None)
 
-        return self.function(states, self.layout, {"t": self.time, "rows": self.table}, read)
+        return self.function(states[:, : self.layout.size], self.layout, {"t": self.time, "rows": self.table}, read)
 
     def _read(self, output: Any, members: int | None) -> Array:
         what = f"The result of the {self.function.name}"
@@ -99,6 +127,15 @@ class FunctionOperator(Operator):
         table = None if self.table is None else self.table.iloc[rows]
         index = None if self.index is None else self.index[rows]
         return FunctionOperator(self.function, self.layout, table, index, time)
+
+    def jacobian(self, checked: Checked, state: Array, scales: Array, rounding: float) -> Any:
+        """By finite differences, a few elements at a time. Only what is not zero is kept."""
+        height, blocks = max(1, 2**20 // len(state)), []
+        for start in range(0, len(state), height):
+            steps = np.where(scales > 0, scales, 1.0)[start : start + height, None]
+            directions = steps * np.eye(len(steps), len(state), start)
+            blocks.append(sparse.csr_array(directional_derivatives(checked, state, directions, rounding) / steps))
+        return sparse.vstack(blocks).T.tocsr()
 
 
 def read_index(table: pd.DataFrame, limit: float, counted: str) -> tuple[Array, Array]:

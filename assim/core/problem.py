@@ -1,6 +1,6 @@
 """What is to be estimated, and from what."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from assim.core.function_model import Function
 from assim.core.layout import Layout, as_dataset
 from assim.core.model import Model
 from assim.core.observations import Observations
+from assim.core.parameters import Parameter, with_parameters
 from assim.core.roots import FactorRoot, Root
 from assim.core.system import System
 from assim.core.times import Times, as_times, require_same_calendar, to_numbers
@@ -29,6 +30,7 @@ class Problem:
             cells. With a `member` dimension it is an existing ensemble, and needs no `background_error`.
         background_error: Its covariance, B.
         model_error: The covariance Q of the error added from each time to the next. None is a perfect model.
+        parameters: Those of the model's that are estimated with the state, by name.
         times: When the state is estimated. Each observation is compared at the nearest of them. By default
             they are the observations' own times, after `start`.
         start: The background's time, if `times` is not given. By default its scalar `time` coordinate, or
@@ -45,6 +47,7 @@ class Problem:
         observations: Observations,
         background_error: Covariance | None = None,
         model_error: Covariance | None = None,
+        parameters: Mapping[str, Parameter] | None = None,
         times: Any = None,
         start: Any = None,
         truth: Any = None,
@@ -68,12 +71,16 @@ class Problem:
         self._system = System(
             layout,
             axis,
-            (model if isinstance(model, Model) else Function(model)).bind(layout, axis),
+            (model if isinstance(model, Model) else Function(model)).bind(layout, axis, list(parameters or {})),
             mean.astype(layout.dtype),
             _bind(background_error, layout, "background_error"),
             _bind(model_error, layout, "model_error"),
             self._observations.used,
+            observations.table.drop(columns=["time", "value", "index", "std", "variance"], errors="ignore"),
         )
+        self._fields = layout
+        if parameters:
+            self._system, self._members = with_parameters(self._system, self._members, parameters)
         self._truth = None if truth is None else _read_truth(truth, layout, axis)
         if not isinstance(burn_in, int | np.integer) or not 0 <= burn_in < len(axis):
             raise InputError(f"burn_in is {burn_in!r}, but must be a whole number from 0 to {len(axis) - 1}.")

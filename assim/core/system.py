@@ -1,9 +1,11 @@
 """The problem in arrays: what methods compute with, and what workers receive."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from assim.arrays import Array
 from assim.core.batches import Batch
@@ -31,6 +33,7 @@ class System:
     background_error: Root | None  # None only where members are given in its place
     model_error: Root | None
     batches: list[Batch | None]
+    places: pd.DataFrame  # the columns of the observation table that may be positions
 
     @property
     def observation_count(self) -> int:
@@ -102,6 +105,18 @@ class System:
         if not isinstance(batch.operator, FunctionOperator):
             return batch.error.whiten(batch.operator(directions))
         return -directional_derivatives(lambda rows: self.innovations(rows, k), state, directions, epsilon)
+
+    def jacobian(self, state: Array, scales: Array, k: int, epsilon: float) -> Any:
+        """H'(x) at time k as a sparse matrix (m, n), for the methods that need its transpose."""
+        batch = self.batches[k]
+        assert batch
+        return batch.operator.jacobian(lambda rows: self.observe(rows, batch, k), state, scales, epsilon)
+
+    def window(self, first: int, last: int, background: Array, error: Root | None) -> "System":
+        """The problem from time `first` to `last`. After the start, that first time's observations are used up."""
+        batches = [None if first else self.batches[0], *self.batches[first + 1 : last + 1]]
+        times = self.times.window(first, last)
+        return replace(self, times=times, background=background, background_error=error, batches=batches)
 
     def rounding(self) -> float:
         """The model's relative rounding: that of float32 if all that it returns fits in float32."""

@@ -31,7 +31,7 @@ class UserFunction:
             raise InputError(f"takes={takes!r} is unknown. {suggest(str(takes), get_args(Takes))}")
         self.function = function
         self.takes = takes
-        self.name = f"{role} '{getattr(function, '__name__', type(function).__name__)}'"
+        self.name = f"{role} '{getattr(getattr(function, 'func', function), '__name__', type(function).__name__)}'"
         self.wanted = self._wanted(offered)
 
     def _wanted(self, offered: Collection[str]) -> set[str]:

@@ -7,12 +7,30 @@ import xarray as xr
 
 from assim.core.flags import Flag
 
-_FIGURES = ("status", "stop_reason", "method", "seed", "seconds", "rmse", "spread", "withheld_rmse", "cost")
+_FIGURES = (
+    "status",
+    "stop_reason",
+    "windows",
+    "converged_windows",
+    "method",
+    "seed",
+    "seconds",
+    "rmse",
+    "window_end_rmse",
+    "spread",
+    "spread_note",
+    "withheld_rmse",
+    "cost",
+)
 
 
-def mean_scores(scores: xr.Dataset, observations: xr.Dataset, burn_in: int) -> dict[str, float]:
+def mean_scores(scores: xr.Dataset, observations: xr.Dataset, burn_in: int, window: int | None) -> dict[str, float]:
     """The time means after the burn-in, and the error over all withheld values."""
     means = {name: float(scores[name].values[burn_in:].mean()) for name in ("rmse", "spread") if name in scores}
+    if window and "rmse" in scores:
+        last = scores.sizes["time"] - 1
+        ends = [k for k in range(burn_in, last) if k and k % window == 0]
+        means["window_end_rmse"] = float(scores["rmse"].values[[*ends, last]].mean())
     withheld = observations["flag"].values == Flag.WITHHELD
     if withheld.any():
         errors = (observations["analysis"].values - observations["value"].values)[withheld]

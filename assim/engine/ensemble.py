@@ -1,8 +1,9 @@
 """An ensemble (N, n) on an engine: in blocks of members for the model, in tiles of the state for updates."""
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -73,13 +74,16 @@ class Tiles(_Parts):
     def blocks(self) -> Blocks:
         return Blocks(self.engine, self.members, self.size, self._recut(axis=0))
 
-    def transformed(self, transform: Transform, inflation: float = 1.0) -> "Tiles":
-        values = self.members * self.size
-        parts = [
-            self.engine.derive(values, update, part, transform, inflation, lane=lane)
-            for lane, part in enumerate(self.parts)
-        ]
+    def map(self, function: Callable[..., Array], *args: Any) -> "Tiles":
+        """`function(tile, *args)` for each tile. An argument that is `Tiles` gives its own tile."""
+        parts = []
+        for lane, part in enumerate(self.parts):
+            own = (arg.parts[lane] if isinstance(arg, Tiles) else arg for arg in args)
+            parts.append(self.engine.derive(self.members * self.size, function, part, *own, lane=lane))
         return Tiles(self.engine, self.members, self.size, parts)
+
+    def transformed(self, transform: Transform, inflation: float = 1.0) -> "Tiles":
+        return self.map(update, transform, inflation)
 
 
 def moments(*ensembles: Tiles) -> list[Array]:

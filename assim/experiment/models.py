@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from assim.arrays import Array
 from assim.core.covariance import Covariance
@@ -16,7 +16,7 @@ from assim.core.times import as_times, require_same_calendar, to_numbers
 from assim.core.user_function import Takes
 from assim.errors import InputError, suggest
 from assim.experiment.sections import Moment, required
-from assim.experiment.user_code import load_function
+from assim.experiment.user_code import load_function, with_arguments
 from assim.io.netcdf import read_fields
 from assim.models import QG, Function, Heat, Linear, LinearInverse, Lorenz63, Lorenz96
 from assim.settings import Settings
@@ -49,6 +49,7 @@ class _LinearInverseTable(Settings):
 class _FunctionTable(Settings):
     takes: Takes = "member"
     tangent: str | None = None
+    arguments: dict[str, Any] = Field(default_factory=dict)
     step: PositiveFloat | str | None = None
 
 
@@ -101,7 +102,7 @@ def build_model(values: Mapping[str, Any], table: str, times: Array | None) -> S
     name = str(required(settings.pop("name", None), f"{table}.name", "a built-in model, or file.py:function"))
     if ":" in name:
         given = _FunctionTable.from_table(settings, table)
-        function = load_function(name, f"{table}.name")
+        function = with_arguments(load_function(name, f"{table}.name"), given.arguments, f"{table}.arguments")
         tangent = load_function(given.tangent, f"{table}.tangent") if given.tangent else None
         return Setup(Function(function, takes=given.takes, step=given.step, tangent=tangent))
     if name not in _BUILT_IN:

@@ -71,7 +71,7 @@ def twin_network(
         observed, values, index=index, std=section.std, variance=section.variance, **options
     )
     if section.power != 1 and (field := layout.only_field):  # Localization can't see where a function looks.
-        cells = np.unravel_index(np.take(layout.cells(), network.table["index"], mode="clip"), field.shape or (1,))
+        cells = np.unravel_index(np.take(layout.cells, network.table["index"], mode="clip"), field.shape or (1,))
         for dim, place in zip(field.dims, cells, strict=False):
             network.table[dim] = layout.coords[dim].values[place] if dim in layout.coords else place
     return network

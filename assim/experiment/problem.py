@@ -9,6 +9,7 @@ import xarray as xr
 
 from assim.core.covariance import Covariance, Diagonal
 from assim.core.layout import Layout, as_dataset
+from assim.core.parameters import Parameter
 from assim.core.problem import Problem
 from assim.core.random import Stream
 from assim.errors import InputError
@@ -36,6 +37,7 @@ class Recipe:
     truth: TruthSection | None
     background: BackgroundSection
     model_error: ErrorSection | None
+    parameters: dict[str, Parameter]
     observations: ObservationsSection
 
     @classmethod
@@ -47,6 +49,7 @@ class Recipe:
             None if tables.truth is None else TruthSection.from_table(tables.truth, "truth"),
             BackgroundSection.from_table(tables.background, "background"),
             None if tables.model_error is None else ErrorSection.from_table(tables.model_error, "model_error"),
+            {name: Parameter.from_table(table, f"parameters.{name}") for name, table in tables.parameters.items()},
             ObservationsSection.from_table(tables.observations, "observations"),
         )
 
@@ -61,6 +64,7 @@ class Recipe:
             "background": prior,
             "background_error": self.background.covariance(),
             "model_error": self._model_error(setup),
+            "parameters": self.parameters,
             "burn_in": self.time.burn_in,
         }
         if arguments["background_error"] is None and (prior is None or "member" not in prior.dims):

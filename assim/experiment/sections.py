@@ -27,6 +27,7 @@ class Tables(Settings):
     truth: dict[str, Any] | None = None
     background: dict[str, Any] = Field(default_factory=dict)
     model_error: dict[str, Any] | None = None
+    parameters: dict[str, dict[str, Any]] = Field(default_factory=dict)
     observations: dict[str, Any]
     method: dict[str, Any]
 

@@ -1,10 +1,12 @@
 """Functions named in an experiment file."""
 
 import importlib
+import inspect
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -47,3 +49,13 @@ def load_function(reference: str, key: str) -> Callable[..., Any]:
     if name not in functions:
         raise InputError(f"'{key}': {source} has no function '{name}'. {suggest(name, functions)}")
     return functions[name]
+
+
+def with_arguments(function: Callable[..., Any], arguments: Mapping[str, Any], key: str) -> Callable[..., Any]:
+    if not arguments:
+        return function
+    try:
+        inspect.signature(function).bind_partial(None, **arguments)
+    except TypeError as error:
+        raise InputError(f"'{key}' does not fit the function: {error}.") from None
+    return partial(function, **arguments)

@@ -28,6 +28,9 @@ class Record(Protocol):
     def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
         """d' (H P H' + R)^-1 d at time k, and the whitened factor (r, m) of H P H' if there is one."""
 
+    def score(self, name: str, k: int, value: float) -> None:
+        """One value of a time series."""
+
 
 @dataclass(frozen=True)
 class Context:
@@ -44,10 +47,13 @@ class Context:
         """`function(system, *args)` on a worker, since only workers need be able to run the model."""
         return self.engine.fetch([self.engine.submit(function, self.shared, *args)])[0]
 
-    def map_rows(self, function: Callable[..., Array], rows: Array, *args: Any) -> Array:
-        """`function(system, rows, *args)`, with the rows shared out among the workers."""
+    def map_rows(self, function: Callable[..., Array], rows: Array, *args: Any, numbered: bool = False) -> Array:
+        """`function(system, rows, *args)`, with the rows shared out among the workers.
+
+        If they are `numbered` members, the first one's number is a last argument.
+        """
         tasks = [
-            self.engine.submit(function, self.shared, rows[as_slice(part)], *args, lane=lane)
+            self.engine.submit(function, self.shared, rows[as_slice(part)], *args, *[part.start] * numbered, lane=lane)
             for lane, part in enumerate(self.engine.split(len(rows)))
         ]
         results = self.engine.fetch(tasks)
@@ -75,6 +81,7 @@ class Outcome:
     warning: str = ""
     iterations: list[dict[str, Any]] = field(default_factory=list)
     ensemble: Members | None = None
+    factor: Array | None = None  # of the last covariance, where there is no ensemble
 
 
 class Method(Settings):

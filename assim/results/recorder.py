@@ -48,7 +48,7 @@ class Recorder:
             )
         (self.groups.get(name) or self._new_group(name, len(self._system.times))).put(k, values[None])
 
-    def _score(self, name: str, k: int, value: float) -> None:
+    def score(self, name: str, k: int, value: float) -> None:
         if name not in self.series:
             self.series[name] = np.full(len(self._system.times), np.nan)
         self.series[name][k] = value
@@ -60,12 +60,13 @@ class Recorder:
 
     def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
         prefix, observations = "" if group == "analysis" else "forecast_", self._problem._observations
+        fields = slice(self._problem._fields.size)  # Scores leave out estimated parameters.
         self._keep(group, k, mean)
         if spread is not None:
             self._keep(f"{group}_spread", k, spread)
-            self._score(f"{prefix}spread", k, _root_mean_square(spread))
+            self.score(f"{prefix}spread", k, _root_mean_square(spread[fields]))
         if self._problem._truth is not None:
-            self._score(f"{prefix}rmse", k, _root_mean_square(mean - self._problem._truth[k]))
+            self.score(f"{prefix}rmse", k, _root_mean_square(mean[fields] - self._problem._truth[k]))
         for batch in (observations.used[k], observations.withheld[k]):
             if batch:
                 self._column(group)[batch.rows] = self._system.observe(mean[None], batch, k)[0]
@@ -73,7 +74,7 @@ class Recorder:
     def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
         batch = self._system.batches[k]
         assert batch
-        self._score("innovation_chi2", k, chi_squared / len(batch.rows))
+        self.score("innovation_chi2", k, chi_squared / len(batch.rows))
         if sensitivity is not None:
             factor = batch.error.colour(sensitivity)
             self._column("forecast_spread")[batch.rows] = np.sqrt(np.einsum("ij,ij->j", factor, factor))

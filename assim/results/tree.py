@@ -23,6 +23,8 @@ _MEANINGS = {
     "forecast_rmse": "root mean square of forecast minus truth",
     "spread": "root mean square of the analysis spread",
     "forecast_spread": "root mean square of the forecast spread",
+    "inflation": "factor on the analysis anomalies",
+    "cg_residual": "relative residual at which conjugate gradients stopped",
     "count": "observations used",
     "innovation_mean": "mean of observation minus forecast, in observation errors",
     "innovation_rms": "root mean square of observation minus forecast, in observation errors",
@@ -42,7 +44,7 @@ def build_tree(problem: Problem, recorder: Recorder, outcome: Outcome, attrs: di
         else:
             groups[name] = layout.label(fields, ("time",)).assign_coords(time)
     if problem._truth is not None:
-        groups["truth"] = layout.to_dataset(problem._truth.copy(), ("time",)).assign_coords(time)
+        groups["truth"] = problem._fields.to_dataset(problem._truth.copy(), ("time",)).assign_coords(time)
     groups["observations"] = _observations(problem, recorder)
     groups["scores"] = _scores(problem, recorder).assign_coords(time)
     if outcome.iterations:
@@ -55,10 +57,13 @@ def build_tree(problem: Problem, recorder: Recorder, outcome: Outcome, attrs: di
         "burn_in": problem._burn_in,
         **attrs,
         **outcome.attrs,
-        **mean_scores(groups["scores"], groups["observations"], problem._burn_in),
+        **mean_scores(groups["scores"], groups["observations"], problem._burn_in, outcome.attrs.get("window")),
     }
     if warning := outcome.warning or divergence_warning(groups["scores"]):
         attrs["warning"] = warning
+    if "spread_note" in attrs:
+        for variable in groups["analysis_spread"].values():
+            variable.attrs["comment"] = attrs["spread_note"]
     groups = {name: _storable(group) for name, group in groups.items()}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 

@@ -1,11 +1,10 @@
 """What the ensemble filters and smoothers have in common."""
 
-from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
-from pydantic import AfterValidator, PositiveFloat
+from pydantic import AfterValidator, Field, PositiveFloat
 
 from assim.arrays import Array
 from assim.core.problem import Problem
@@ -15,6 +14,8 @@ from assim.errors import InputError, RunError
 from assim.linalg.transform import Transform
 from assim.methods.base import Context, Method, Outcome, Progress
 from assim.methods.ensemble.cycle import Innovations, forecast
+from assim.methods.ensemble.inflation import adapted, inflate, rotation
+from assim.methods.ensemble.local import Localizer, observation_positions, taper_for
 
 DEFAULT_MEMBERS = 40
 
@@ -28,27 +29,40 @@ def _at_least_two(members: int) -> int:
 MemberCount = Annotated[int, AfterValidator(_at_least_two)]
 
 
+# A time's ensemble, and the transform of that time which earlier ones have yet to get.
+Analysed = tuple[Tiles, Transform | None]
+
+
 @dataclass(frozen=True)
 class FilterState:
+    inflation: float
+    localizer: Localizer | None
     done: int = 0
     analysis: Tiles | None = None
     seen: Array | None = None
-    past: tuple[Any, ...] = ()  # what a smoother keeps of earlier times
+    past: tuple[Analysed, ...] = ()  # what a smoother keeps of earlier times
+
+
+def require_positions(system: System, radius: float, vertical_radius: float | None) -> None:
+    """Find out before the run whether the problem can be localized."""
+    first = next(k for k, batch in enumerate(system.batches) if batch)
+    observation_positions(system, taper_for(system, radius, vertical_radius), first)
 
 
 class EnsembleFilter(Method):
-    """Forecast each member, then recombine the members to fit the observations.
-
-    Args:
-        members: N. By default all of a given background ensemble, and else 40.
-        inflation: The factor on the anomalies after each analysis.
-    """
+    """Forecast each member, then recombine the members to fit the observations. `ETKF` describes the settings."""
 
     members: MemberCount | None = None
     inflation: PositiveFloat = 1.0
+    adaptive_inflation: bool = False
+    relaxation: float = Field(default=0.0, ge=0, le=1.5)
+    rotate: bool = False
 
-    @abstractmethod
-    def _transform(self, context: Context, innovations: Innovations, k: int) -> Transform: ...
+    def _perturbs(self) -> bool:
+        return False
+
+    def _radii(self) -> tuple[float, float | None] | None:
+        return None
 
     def _count(self, given: Array | None) -> int:
         return self.members or (DEFAULT_MEMBERS if given is None else len(given))
@@ -57,13 +71,16 @@ class EnsembleFilter(Method):
         given = problem._members
         if given is not None and self._count(given) > len(given):
             raise InputError(f"members is {self.members}, but the background ensemble has only {len(given)}.")
+        if radii := self._radii():
+            require_positions(problem._system, *radii)
         return problem._system
 
     def _memory(self, problem: Problem) -> int:
         return 4 * self._count(problem._members) * problem._system.background.nbytes
 
     def _start(self, context: Context) -> FilterState:
-        return FilterState()
+        radii = self._radii()
+        return FilterState(self.inflation, Localizer.of(context, *radii) if radii else None)
 
     def _forecast(self, context: Context, state: FilterState) -> Blocks:
         members = self._count(context.members)
@@ -74,17 +91,43 @@ class EnsembleFilter(Method):
 
     def _step(self, context: Context, state: FilterState) -> FilterState:
         k, members = state.done, self._forecast(context, state)
-        prior = posterior = members.tiles()
-        transform, seen = None, None
-        if context.system.batches[k]:
-            innovations = Innovations.of(members, context.shared, k)
-            _require_finite(innovations.sensitivity, context.system, k)
-            context.record.innovations(k, innovations.chi_squared(), innovations.sensitivity)
-            transform = self._transform(context, innovations, k)
-            posterior = prior.transformed(transform, self.inflation)
-            seen = innovations.gain.seen_directions() if context.system.model_error else None
-        state = replace(state, done=k + 1, analysis=posterior, seen=seen)
+        prior = members.tiles()
+        state = replace(state, done=k + 1, analysis=prior, seen=None)
+        if context.system.batches[k] is None:
+            return self._report(context, state, prior, None)
+        innovations = Innovations.of(members, context.shared, k)
+        _require_finite(innovations.sensitivity, context.system, k)
+        chi_squared = innovations.separate_chi_squared() if state.localizer else innovations.chi_squared()
+        context.record.innovations(k, chi_squared, innovations.sensitivity)
+        if self.adaptive_inflation:
+            state = replace(state, inflation=adapted(state.inflation, innovations))
+            context.record.score("inflation", k, state.inflation)
+        state, transform = self._analyse(context, state, prior, innovations)
         return self._report(context, state, prior, transform)
+
+    def _analyse(
+        self, context: Context, state: FilterState, prior: Tiles, innovations: Innovations
+    ) -> tuple[FilterState, Transform | None]:
+        k, past, seen = state.done - 1, state.past, None
+        perturb = context.stream.at("observations", k) if self._perturbs() else None
+        turn = rotation(prior.members, context.stream.at("rotation", k)) if self.rotate else None
+        if state.localizer:
+            # Local transforms are not kept, so earlier times get theirs at once.
+            ensembles = state.localizer.update(context, [*(tiles for tiles, _ in past), prior], innovations, k, perturb)
+            *earlier, analysis = (tiles.transformed(turn) if turn else tiles for tiles in ensembles)
+            past, transform = tuple((tiles, None) for tiles in earlier), None
+            if state.inflation != 1 or self.relaxation:
+                analysis = analysis.map(inflate, prior, state.inflation, self.relaxation)
+        else:
+            transform = innovations.update(perturb)
+            if context.system.model_error:
+                seen = innovations.gain.seen_directions()
+                seen = seen + turn.increment(seen) if turn else seen
+            transform = transform.then(turn) if turn else transform
+            analysis = prior.transformed(transform, 1.0 if self.relaxation else state.inflation)
+            if self.relaxation:
+                analysis = analysis.map(inflate, prior, state.inflation, self.relaxation)
+        return replace(state, analysis=analysis, past=past, seen=seen), transform
 
     def _report(self, context: Context, state: FilterState, prior: Tiles, transform: Transform | None) -> FilterState:
         assert state.analysis is not None

@@ -59,6 +59,7 @@ class Innovations:
     """R^(-1/2) (y - H(x)) for each member, (N, m), and the updates that follow from it."""
 
     by_member: Array
+    blocks: list[Handle]  # the same, where the workers can reach it
 
     @classmethod
     def of(cls, ensemble: Blocks, space: Handle, k: int) -> "Innovations":
@@ -67,7 +68,7 @@ class Innovations:
             engine.submit(_observe, space, part, k, rows.start, lane=lane)
             for lane, (part, rows) in enumerate(zip(ensemble.parts, ensemble.rows, strict=True))
         ]
-        return cls(np.concatenate(engine.fetch(tasks), dtype=float))
+        return cls(np.concatenate(engine.fetch(tasks), dtype=float), tasks)
 
     @cached_property
     def mean(self) -> Array:
@@ -85,15 +86,16 @@ class Innovations:
     def chi_squared(self) -> float:
         return float(self.mean @ (self.mean - self.gain.mean(self.mean) @ self.sensitivity))
 
-    def square_root_update(self) -> Transform:
-        """The ETKF's symmetric transform."""
-        gain = self.gain
-        shift = self.mean @ gain.project / np.sqrt(len(self.by_member) - 1)
-        return Transform.of(shift + gain.basis * gain.shrink, gain.basis.T)
+    def separate_chi_squared(self) -> float:
+        """With no correlations between observations. Few members give false ones, which localization ignores."""
+        return float(np.sum(self.mean**2 / (1 + np.einsum("ij,ij->j", self.sensitivity, self.sensitivity))))
 
-    def stochastic_update(self, stream: Stream) -> Transform:
-        """The EnKF's transform, with centred perturbations of the observations."""
-        members, count = self.by_member.shape
-        perturbations = stream.normal(range(members), count)
-        perturbed = self.by_member + perturbations - perturbations.mean(axis=0)
-        return Transform.of(perturbed @ self.gain.project / np.sqrt(members - 1), self.gain.basis.T)
+    def perturbations(self, stream: Stream) -> Array:
+        """Centred errors (N, m) for the observations."""
+        draws = stream.normal(range(len(self.by_member)), len(self.mean))
+        return draws - draws.mean(axis=0)
+
+    def update(self, perturb: Stream | None = None) -> Transform:
+        """The ETKF's symmetric transform, or with a stream the EnKF's."""
+        noise = None if perturb is None else self.perturbations(perturb)
+        return Transform.of(self.gain.transform(self.mean, self.sensitivity, noise), self.gain.basis.T)

@@ -11,21 +11,17 @@ from assim.core.problem import Problem
 from assim.engine.ensemble import Tiles, moments
 from assim.linalg.transform import Transform
 from assim.methods.base import Context, Outcome
-from assim.methods.ensemble.base import EnsembleFilter, FilterState
-from assim.methods.ensemble.cycle import Innovations
-
-# A time's analysis, and the transform that led to it.
-Analysed = tuple[Tiles, Transform | None]
+from assim.methods.ensemble.base import Analysed, EnsembleFilter, FilterState
+from assim.methods.ensemble.local import MaybeLocalized
 
 
-class EnKS(EnsembleFilter):
-    """A filter whose every update is also applied to earlier times.
+class EnKS(MaybeLocalized, EnsembleFilter):
+    """A filter whose every update is also applied to earlier times. See `ETKF` for the other settings.
 
     Args:
-        members: N. By default all of a given background ensemble, and else 40.
-        inflation: The factor on the newest time's anomalies after each analysis.
         lag: How many earlier times an observation updates. None is the whole window.
         stochastic: Perturb the observations, instead of using the square-root update.
+        radius, vertical_radius: Localize, as `LETKF` does.
     """
 
     name: ClassVar[str] = "enks"
@@ -33,10 +29,8 @@ class EnKS(EnsembleFilter):
     lag: NonNegativeInt | None = None
     stochastic: bool = False
 
-    def _transform(self, context: Context, innovations: Innovations, k: int) -> Transform:
-        if self.stochastic:
-            return innovations.stochastic_update(context.stream.at("observations", k))
-        return innovations.square_root_update()
+    def _perturbs(self) -> bool:
+        return self.stochastic
 
     def _memory(self, problem: Problem) -> int:
         times = len(problem._system.times)

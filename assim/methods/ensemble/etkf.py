@@ -2,16 +2,18 @@
 
 from typing import ClassVar
 
-from assim.linalg.transform import Transform
-from assim.methods.base import Context
 from assim.methods.ensemble.base import EnsembleFilter
-from assim.methods.ensemble.cycle import Innovations
 
 
 class ETKF(EnsembleFilter):
-    """The symmetric square-root ensemble filter, with `members` and `inflation`."""
+    """The symmetric square-root ensemble filter.
+
+    Args:
+        members: N. By default all of a given background ensemble, and else 40.
+        inflation: The factor on the anomalies after each analysis.
+        adaptive_inflation: Start from `inflation`, and adjust it to the size of the innovations.
+        relaxation: The part of the way by which each analysis spread goes back to the forecast's.
+        rotate: Mix the members at random after each analysis, keeping their mean and covariance.
+    """
 
     name: ClassVar[str] = "etkf"
-
-    def _transform(self, context: Context, innovations: Innovations, k: int) -> Transform:
-        return innovations.square_root_update()

@@ -38,8 +38,7 @@ class KF(Method):
     def _step(self, context: Context, state: KalmanState) -> KalmanState:
         k, record = state.done, context.record
         moved = propagate(context, state.analysis, k, state.rounding)
-        cycle = extended_cycle(context.system, moved, k, state.rounding, self._smoothing)
-        self._require_linear(context, state, moved, cycle)
+        cycle = self._cycle(context, state, moved)
         analysis = cycle.link.analysis
         record.estimate("forecast", k, cycle.forecast.mean, cycle.forecast.spread)
         if context.system.batches[k]:
@@ -49,6 +48,11 @@ class KF(Method):
         record.estimate("analysis", k, analysis.mean, analysis.spread)
         return KalmanState(state.rounding, k + 1, analysis)
 
+    def _cycle(self, context: Context, state: KalmanState, moved: Belief) -> Cycle:
+        cycle = extended_cycle(context.system, moved, state.done, state.rounding, self._smoothing)
+        self._require_linear(context, state, moved, cycle)
+        return cycle
+
     def _require_linear(self, context: Context, state: KalmanState, moved: Belief, cycle: Cycle) -> None:
         """Compare the response to one typical error with its linear prediction."""
         k, forecast = state.done, cycle.forecast
@@ -57,7 +61,7 @@ class KF(Method):
             if not np.allclose(actual, base + change, rtol=state.rounding**0.5, atol=_allowance(change, state)):
                 raise InputError(
                     f"'{self.name}' needs a linear {what}, but this one is not, at time "
-                    f"{context.system.times.label(k)}. Use an ensemble method or 4DVAR."
+                    f"{context.system.times.label(k)}. Use 'ekf', an ensemble method or 4DVAR."
                 )
 
         if state.analysis is not None:

@@ -21,7 +21,7 @@ class Belief:
 
     @property
     def spread(self) -> Array:
-        return np.linalg.norm(self.factor, axis=0)
+        return np.sqrt(np.einsum("ij,ij->j", self.factor, self.factor))
 
 
 @dataclass(frozen=True)

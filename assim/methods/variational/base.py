@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import NonNegativeFloat
@@ -12,7 +12,7 @@ from scipy.special import chdtri
 from assim.arrays import Array
 from assim.core.system import System
 from assim.errors import InputError, RunError
-from assim.methods.base import Context, Members, Method, Outcome, Progress
+from assim.methods.base import Context, Method, Outcome
 from assim.methods.variational.loop import Damping, Proposal, Search, iterate
 from assim.methods.variational.trajectory import Series, Step, Trajectory, build, dot, states_are_free, try_build
 
@@ -25,6 +25,13 @@ class VariationalState:
     rounding: float
     background_cost: float
     first_guess_cost: float
+    solver: Any = None  # what the solver keeps from one iteration for the next
+
+
+class Solved(NamedTuple):
+    step: Step
+    row: dict[str, Any]  # entries for the table of iterations
+    solver: Any = None
 
 
 class FourDVar(Damping, Method):
@@ -49,17 +56,17 @@ class FourDVar(Damping, Method):
     @abstractmethod
     def _solve(
         self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
-    ) -> tuple[Step, dict[str, Any]]:
-        """The linearized problem's solution, and entries for the iteration's row."""
+    ) -> Solved:
+        """The linearized problem's solution. The `label` is the iteration's number, or text for another pass."""
 
     @abstractmethod
     def _probability(self, context: Context, iteration: int) -> float: ...
 
     @abstractmethod
-    def _posterior(self, context: Context, state: VariationalState) -> Members | None:
-        """Record the analysis with the spread of an undamped pass, and return any final members."""
+    def _posterior(self, context: Context, state: VariationalState) -> Outcome:
+        """Record the analysis with the spread of an undamped pass, and return the final members or factor."""
 
-    def _start(self, context: Context) -> VariationalState:
+    def _begin(self, context: Context) -> VariationalState:
         system = context.system
         if not self.reintegrate and not states_are_free(system):
             raise InputError(
@@ -99,36 +106,39 @@ class FourDVar(Damping, Method):
             tasks.append(engine.submit(try_build, context.shared, states, None, lane=1))
         return min(filter(None, engine.fetch(tasks)), key=lambda trial: trial.cost, default=None)
 
-    def _step(self, context: Context, state: VariationalState) -> VariationalState:
-        return replace(state, search=iterate(state.search, _Rule(self, context, state, self._patience), self))
+    def _iterate(self, context: Context, state: VariationalState) -> VariationalState:
+        rule = _Rule(self, context, state, self._patience)
+        search = iterate(state.search, rule, self)
+        return replace(rule.state, search=search)
 
-    def _progress(self, context: Context, state: VariationalState) -> Progress:
+    def _conclude(self, context: Context, state: VariationalState) -> Outcome:
         search = state.search
-        return Progress(len(search.rows), self.iterations, bool(search.stop_reason), f"cost {search.cost:.6g}")
-
-    def _finish(self, context: Context, state: VariationalState) -> Outcome:
-        search, count = state.search, context.system.observation_count
-        status, warning = "converged" if search.converged else "not_converged", ""
-        if search.cost > plausible_cost(context.system):
-            status = "poor_fit"
-            warning = (
-                f"The final cost, {search.cost:.6g}, is far above the {count / 2:g} that {count} observations "
-                "predict. The run may be in a local minimum or need more members or iterations, or the stated "
-                "errors may be too small."
-            )
+        status, warning = judge(context.system, search.cost, search.converged)
         attrs = {
             "cost": search.cost,
             "stop_reason": search.stop_reason,
             "background_cost": state.background_cost,
             "first_guess_cost": state.first_guess_cost,
-            "expected_cost": count / 2,
+            "expected_cost": context.system.observation_count / 2,
         }
-        return Outcome(status, attrs, warning, list(search.rows), self._posterior(context, state))
+        final = self._posterior(context, state)
+        return replace(final, status=status, attrs=attrs, warning=warning, iterations=list(search.rows))
+
+
+def judge(system: System, cost: float, converged: bool) -> tuple[str, str]:
+    """The status, and any warning."""
+    count = system.observation_count
+    if not count or cost <= plausible_cost(system):
+        return "converged" if converged else "not_converged", ""
+    return "poor_fit", (
+        f"The final cost, {cost:.6g}, is far above the {count / 2:g} that {count} observations predict. The run "
+        "may be in a local minimum or need more members or iterations, or the stated errors may be too small."
+    )
 
 
 def plausible_cost(system: System) -> float:
     """At the minimum, twice the cost is chi-squared(m). This allows its far tail, with variances half too small."""
-    return float(chdtri(system.observation_count, 1e-6))
+    return float(chdtri(max(system.observation_count, 1), 1e-6))
 
 
 def _moved(about: Trajectory, step: Step) -> tuple[Array, Series]:
@@ -144,7 +154,8 @@ class _Rule:
 
     def propose(self, point: Trajectory, gamma: float, iteration: int) -> Proposal[Trajectory]:
         method = self.method
-        step, details = method._solve(self.context, point, gamma, self.state, iteration)
+        step, details, solver = method._solve(self.context, point, gamma, self.state, iteration)
+        self.state = replace(self.state, solver=solver)
         length = dot(step.controls, step.controls)
         slope = dot(point.controls, step.controls) - dot(point.innovations, step.response)
         curvature = (1 + gamma**2) * length + dot(step.response, step.response)

@@ -1,21 +1,22 @@
 """4DVAR with the linearized problem solved exactly."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from assim.arrays import Array
 from assim.core.problem import Problem
 from assim.core.system import System
-from assim.methods.base import Context
+from assim.methods.base import Context, Outcome
 from assim.methods.kalman.extended import extended_cycle, propagate
 from assim.methods.kalman.recursion import Belief, Link, analyse, dense_memory, error_rows, join, smooth
-from assim.methods.variational.base import FourDVar, VariationalState
+from assim.methods.variational.base import Solved, VariationalState
+from assim.methods.variational.cycling import Cycling
 from assim.methods.variational.loop import CLASSIC_PROBABILITY
 from assim.methods.variational.trajectory import Linearized, Series, Step, Trajectory, dot
 
 
-class LM(FourDVar):
+class LM(Cycling):
     """Levenberg-Marquardt 4DVAR whose steps come from an RTS smoother. It is the reference for `LMEnKS`.
 
     It runs the model about twice for each variable, time and iteration, so it suits small states.
@@ -24,7 +25,7 @@ class LM(FourDVar):
     name: ClassVar[str] = "lm"
 
     def _memory(self, problem: Problem) -> int:
-        return dense_memory(problem._system_with_covariance(), 2 * len(problem._system.times))
+        return dense_memory(problem._system_with_covariance(), 2 * self._window_length(problem._system))
 
     def _probability(self, context: Context, iteration: int) -> float:
         return CLASSIC_PROBABILITY
@@ -39,7 +40,7 @@ class LM(FourDVar):
 
     def _solve(
         self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
-    ) -> tuple[Step, dict[str, Any]]:
+    ) -> Solved:
         system = context.system
         problem = Linearized(system, about, gamma)
         links, sensitivities = _filter(context, problem, state.rounding)
@@ -50,13 +51,14 @@ class LM(FourDVar):
             [system.sensitivity(t.mean[None], about.states[t.k], t.k, state.rounding)[0] for t in smoothed],
             _gradient_norm(problem, links, sensitivities),
         )
-        return step, {"tau": 0.0}
+        return Solved(step, {"tau": 0.0})
 
-    def _posterior(self, context: Context, state: VariationalState) -> None:
+    def _posterior(self, context: Context, state: VariationalState) -> Outcome:
         best = state.search.point
         links, _ = _filter(context, Linearized(context.system, best, 0.0), state.rounding)
         for time in smooth(links, with_spread=True):
             context.record.estimate("analysis", time.k, best.states[time.k], time.spread)
+        return Outcome(factor=links[-1].analysis.factor)
 
 
 def _filter(context: Context, problem: Linearized, rounding: float) -> tuple[list[Link], list[Array]]:

@@ -1,24 +1,31 @@
 """4DVAR with no tangent or adjoint code: LM-EnKS (Bergou 2014, chapter 5)."""
 
 import math
-from typing import Any, ClassVar, Literal, Self
+from dataclasses import replace
+from typing import ClassVar, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
 from assim.arrays import Array
+from assim.core.localized_root import LocalizedRoot
 from assim.core.problem import Problem
+from assim.core.roots import NOWHERE, FactorRoot, Root
+from assim.core.system import System
 from assim.engine.ensemble import moments
 from assim.errors import InputError
-from assim.methods.base import Context, Members
-from assim.methods.ensemble.base import DEFAULT_MEMBERS, MemberCount
+from assim.methods.base import Context, Outcome
+from assim.methods.ensemble.base import DEFAULT_MEMBERS, MemberCount, require_positions
 from assim.methods.ensemble.enks import smooth_backwards
-from assim.methods.variational.base import FourDVar, VariationalState
+from assim.methods.ensemble.local import MaybeLocalized, taper_for
+from assim.methods.variational.base import Solved, VariationalState
+from assim.methods.variational.cycling import Cycling
+from assim.methods.variational.localized_step import Geometry, localized_step
 from assim.methods.variational.loop import chi_squared_probability
-from assim.methods.variational.smoother_pass import best_weights, combined_step, run_pass
-from assim.methods.variational.trajectory import Linearized, Series, Step, Trajectory
+from assim.methods.variational.smoother_pass import best_weights, combined_step, local_pass, run_pass
+from assim.methods.variational.trajectory import Linearized, Series, Trajectory
 
 
-class LMEnKS(FourDVar):
+class LMEnKS(MaybeLocalized, Cycling):
     """Levenberg-Marquardt 4DVAR whose steps come from an ensemble smoother. See `LM` for the loop's settings.
 
     Args:
@@ -27,6 +34,7 @@ class LMEnKS(FourDVar):
         tau: The finite-difference step. None suits the model's precision; "adaptive" follows (5.41).
         covariance_scale: t, the factor on B, Q and R inside the smoother.
         spread_lag: How many later times narrow a time's reported spread. None is the whole window.
+        radius, vertical_radius: Localize, as `LETKF` does. The radius must cover how far errors travel in a window.
     """
 
     name: ClassVar[str] = "lm_enks"
@@ -52,10 +60,29 @@ class LMEnKS(FourDVar):
         growth = min(iteration * math.log(self.growth), math.log(limit))
         return min(limit, round(self.members * math.exp(growth)))
 
+    def _system(self, problem: Problem) -> System:
+        system = problem._system_with_covariance()
+        if not (radii := self._radii()):
+            return system
+        require_positions(system, *radii)
+        first, later = (root and root.local() for root in (system.background_error, system.model_error))
+        if problem._members is not None and first:
+            return replace(system, background_error=self._sampled_root(system, first.rows()), model_error=later)
+        if all((root.cells(system.layout.cells) == NOWHERE).all() for root in (first, later) if root):
+            raise InputError(
+                "radius can't localize errors that are only of low rank, since their modes have no position. "
+                "Leave it out, or use a Spatial, Dense or Diagonal covariance, or a background ensemble."
+            )
+        return replace(system, background_error=first, model_error=later)
+
+    def _sampled_root(self, system: System, factor: Array) -> Root:
+        radii = self._radii()
+        return LocalizedRoot(factor, system.layout, taper_for(system, *radii)) if radii else FactorRoot(factor)
+
     def _memory(self, problem: Problem) -> int:
         system = problem._system
         members = self._count(self.iterations)
-        return 8 * members * (system.layout.size * (3 * len(system.times) + 2) + 4 * members)
+        return 8 * members * (system.layout.size * (3 * self._window_length(system) + 2) + 4 * members)
 
     def _probability(self, context: Context, iteration: int) -> float:
         """(5.42), with kappa = 1."""
@@ -90,22 +117,30 @@ class LMEnKS(FourDVar):
 
     def _solve(
         self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
-    ) -> tuple[Step, dict[str, Any]]:
-        members = self._count(len(state.search.rows))
+    ) -> Solved:
+        members, stream = self._count(len(state.search.rows)), context.stream.at("step", label)
         problem = Linearized(context.system, about, gamma, self._tau(gamma, state), self.covariance_scale)
-        stages = run_pass(context, problem, members, context.stream.at("step", label))
+        row = {"tau": problem.tau, "members": members}
         # Only about an iterate, which has no gaps, is any combination of members a step.
-        refine = isinstance(label, int) and not self.fixed_gamma
-        step = combined_step(context, problem, stages, best_weights(context, problem, stages) if refine else None)
-        return step, {"tau": problem.tau, "members": members}
+        at_iterate = isinstance(label, int)
+        if at_iterate and (radii := self._radii()):
+            geometry = state.solver or Geometry.of(context, *radii)
+            return Solved(localized_step(context, problem, geometry, members, stream), row, geometry)
+        stages = run_pass(context, problem, members, stream)
+        weights = best_weights(context, problem, stages) if at_iterate and not self.fixed_gamma else None
+        return Solved(combined_step(context, problem, stages, weights), row)
 
-    def _posterior(self, context: Context, state: VariationalState) -> Members:
+    def _posterior(self, context: Context, state: VariationalState) -> Outcome:
         best, members = state.search.point, self._count(len(state.search.rows) - 1)
         problem = Linearized(context.system, best, 0.0, state.rounding ** (1 / 4))
-        stages = run_pass(context, problem, members, context.stream.at("posterior"))
-        smoothed = smooth_backwards([(stage.analysis, stage.transform) for stage in stages], self.spread_lag)
-        for k, ensemble in zip(reversed(range(len(stages))), smoothed, strict=True):
+        stream = context.stream.at("posterior")
+        if radii := self._radii():
+            ensembles = local_pass(context, problem, members, stream, radii, self.spread_lag)
+            final, smoothed = ensembles[-1], iter(ensembles[::-1])
+        else:
+            past = [(stage.analysis, stage.transform) for stage in run_pass(context, problem, members, stream)]
+            final, smoothed = past[-1][0], smooth_backwards(past, self.spread_lag)
+        for k, ensemble in zip(reversed(range(len(best.states))), smoothed, strict=True):
             context.record.estimate("analysis", k, best.states[k], moments(ensemble)[0][1])
-        final = stages[-1].analysis
         centre = best.states[-1] - moments(final)[0][0]
-        return members, (block + centre for block in final.blocks().download())
+        return Outcome(ensemble=(members, (block + centre for block in final.blocks().download())))

@@ -13,6 +13,7 @@ from assim.engine.ensemble import Blocks, Tiles, as_slice
 from assim.linalg.transform import Transform
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations, forecast
+from assim.methods.ensemble.local import Localizer
 from assim.methods.variational.trajectory import Linearized, Series, Step
 
 # Real directions have curvature near N. Those far below it are only the error of the finite differences.
@@ -46,7 +47,7 @@ def run_pass(context: Context, problem: Linearized, members: int, stream: Stream
             noise = [context.engine.derive(0, System.project, context.shared, block, k) for block in noise]
         if batch:
             innovations = Innovations.of(ensemble, space, k)
-            transform, seen = innovations.square_root_update(), innovations.gain.seen_directions()
+            transform, seen = innovations.update(), innovations.gain.seen_directions()
             analysis = ensemble.tiles().transformed(transform)
             stages.append(Stage(ensemble, noise, analysis, innovations.by_member, transform))
             previous = analysis.blocks()
@@ -54,6 +55,26 @@ def run_pass(context: Context, problem: Linearized, members: int, stream: Stream
             stages.append(Stage(ensemble, noise, ensemble.tiles(), np.zeros((members, 0)), None))
             previous = ensemble
     return stages
+
+
+def local_pass(
+    context: Context,
+    problem: Linearized,
+    members: int,
+    stream: Stream,
+    radii: tuple[float, float | None],
+    lag: int | None,
+) -> list[Tiles]:
+    """The increments at each time, from a localized smoother."""
+    space, localizer = share_linearized(context, problem), Localizer.of(context, *radii)
+    ensembles: list[Tiles] = []
+    for k, batch in enumerate(context.system.batches):
+        ensemble, _ = forecast(context, space, ensembles[-1].blocks() if k else None, members, k, stream, None)
+        ensembles.append(ensemble.tiles())
+        if batch:
+            reached = slice(0 if lag is None else -lag - 1, None)
+            ensembles[reached] = localizer.update(context, ensembles[reached], Innovations.of(ensemble, space, k), k)
+    return ensembles
 
 
 def _responses(problem: Linearized, stages: list[Stage]) -> list[Array]:

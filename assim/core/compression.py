@@ -1,0 +1,59 @@
+"""Low-rank forms of covariances, by Lanczos iterations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.covariance import Covariance, LowRank
+from assim.core.layout import Layout, as_dataset
+from assim.core.random import Stream
+from assim.errors import InputError
+from assim.linalg.cg import conjugate_gradients
+
+_PROBES = 30
+
+
+def leading_factor(apply: Callable[[Array], Array], size: int, steps: int, rank: int, stream: Stream) -> Array:
+    """The `rank` leading modes (rank, n) that `steps` iterations find, from a vector of random signs."""
+    rng = stream.generator()
+    signs = rng.choice([-1.0, 1.0], size)
+    return conjugate_gradients(apply, signs, iterations=steps, tolerance=0, seed=int(rng.integers(2**62))).factor(rank)
+
+
+@dataclass(frozen=True, eq=False)
+class Compressed(LowRank):
+    """A `LowRank` covariance that holds the part `captured_variance` of another's total variance."""
+
+    captured_variance: float
+
+
+def compress(covariance: Covariance | Callable[[Array], Array], *, like: Any, rank: int, seed: int = 0) -> Compressed:
+    """The `rank` leading modes of a covariance, found with no n x n matrix.
+
+    Args:
+        covariance: One of `assim`'s, or a function that multiplies it by a state vector (n,). A function's total
+            variance is estimated from random probes.
+        like: A state on the grid.
+    """
+    layout, stream = Layout(as_dataset(like, "like")), Stream(seed)
+    if not isinstance(rank, int | np.integer) or not 1 <= rank <= layout.size:
+        raise InputError(f"rank is {rank!r}, but must be a whole number from 1 to {layout.size}.")
+    root = covariance.bind(layout, "The covariance") if isinstance(covariance, Covariance) else None
+    apply = root.apply if root else covariance
+    if not callable(apply):
+        raise InputError(
+            f"The covariance must be one such as assim.Dense(matrix), or a function, not {type(apply).__name__}."
+        )
+    # The last modes that Lanczos finds are poor, so it takes more steps than are kept.
+    factor = leading_factor(apply, layout.size, 2 * rank + 20, rank, stream.at("start"))
+    captured = float(np.vdot(factor, factor))
+    if root:
+        total = float(root.variance().sum())
+    else:
+        probes = (stream.at("probe", n).generator().choice([-1.0, 1.0], layout.size) for n in range(_PROBES))
+        rest = np.mean([z @ apply(z.copy()) - np.sum((factor @ z) ** 2) for z in probes])
+        total = captured + max(float(rest), 0.0)
+    return Compressed(layout.to_dataset(factor, ("mode",)), min(captured / total, 1.0) if total else 1.0)

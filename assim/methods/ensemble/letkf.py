@@ -1,0 +1,23 @@
+"""The local ensemble transform Kalman filter."""
+
+from typing import ClassVar
+
+from assim.methods.ensemble.base import EnsembleFilter
+from assim.methods.ensemble.local import Radius
+
+
+class LETKF(EnsembleFilter):
+    """An ETKF at each site, from the observations near it. See `ETKF` for the other settings.
+
+    Args:
+        radius: Where an observation's weight reaches zero: km on a sphere, else the coordinates' unit.
+        vertical_radius: The same along the vertical coordinate. None gives a whole column one analysis.
+    """
+
+    name: ClassVar[str] = "letkf"
+
+    radius: Radius
+    vertical_radius: Radius | None = None
+
+    def _radii(self) -> tuple[float, float | None]:
+        return self.radius, self.vertical_radius

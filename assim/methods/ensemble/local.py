@@ -1,0 +1,130 @@
+"""Local analyses: a small ensemble-space problem at each site, on the worker that holds its tile."""
+
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from assim.arrays import Array
+from assim.core.localization import Group, Sites, Taper
+from assim.core.places import Frame
+from assim.core.random import Stream
+from assim.core.system import System
+from assim.engine.base import Handle
+from assim.engine.ensemble import Tiles, as_slice
+from assim.linalg.gain import Gain
+from assim.methods.base import Context
+from assim.methods.ensemble.cycle import Innovations
+from assim.settings import Settings
+
+Radius = Annotated[float, Field(gt=0, allow_inf_nan=True)]
+_CACHE_VALUES = 2**17
+
+
+class MaybeLocalized(Settings):
+    radius: Radius | None = None
+    vertical_radius: Radius | None = None
+
+    @model_validator(mode="after")
+    def _vertical_needs_horizontal(self) -> Self:
+        if self.radius is None and self.vertical_radius is not None:
+            raise ValueError("vertical_radius needs a radius, which may be inf.")
+        return self
+
+    def _radii(self) -> tuple[float, float | None] | None:
+        return None if self.radius is None else (self.radius, self.vertical_radius)
+
+
+def taper_for(system: System, radius: float, vertical_radius: float | None) -> Taper:
+    return Taper(Frame(system.layout, vertical_radius is not None), radius, vertical_radius)
+
+
+def observation_positions(system: System, taper: Taper, k: int) -> Array:
+    batch = system.batches[k]
+    if batch is None:
+        return taper.frame.of_cells(np.zeros(0, int))
+    return taper.frame.of_rows(system.places.iloc[batch.rows], batch.operator)
+
+
+def local_problems(
+    sites: Sites, taper: Taper, positions: Array, sensitivity: Array
+) -> Iterator[tuple[Group, Array, Array]]:
+    """Cache-sized groups of sites, with the weights' roots (d, p) and the tapered `sensitivity` (d, N, p)."""
+    by_observation, members = np.ascontiguousarray(sensitivity.T), len(sensitivity)
+    for large in sites.groups(taper, positions):
+        width = max(large.weights.shape[1], large.columns.shape[1])
+        for group in large.split(max(1, _CACHE_VALUES // (members * width))):
+            roots = np.sqrt(group.weights)
+            yield group, roots, (by_observation[group.observations] * roots[..., None]).mT
+
+
+@dataclass(frozen=True)
+class _Tile:
+    taper: Taper
+    sites: Sites
+
+    @classmethod
+    def of(cls, system: System, radius: float, vertical_radius: float | None, columns: range) -> "_Tile":
+        taper = taper_for(system, radius, vertical_radius)
+        return cls(taper, Sites(taper.frame.of_cells(system.layout.cells[as_slice(columns)])))
+
+
+@dataclass(frozen=True)
+class Localizer:
+    """The geometry of each tile, worked out once on its worker."""
+
+    tiles: list[Handle]
+
+    @classmethod
+    def of(cls, context: Context, radius: float, vertical_radius: float | None) -> "Localizer":
+        engine = context.engine
+        return cls([
+            engine.submit(_Tile.of, context.shared, radius, vertical_radius, columns, lane=lane)
+            for lane, columns in enumerate(engine.split(context.system.layout.size))
+        ])  # fmt: skip
+
+    def update(
+        self, context: Context, ensembles: list[Tiles], innovations: Innovations, k: int, perturb: Stream | None = None
+    ) -> list[Tiles]:
+        """Each of the `ensembles` after the observations of time k, which are perturbed if a stream is given."""
+        engine, first = context.engine, ensembles[0]
+        tasks = [
+            engine.submit(
+                _update,
+                context.shared,
+                tile,
+                [e.parts[lane] for e in ensembles],
+                innovations.blocks,
+                k,
+                perturb,
+                lane=lane,
+            )
+            for lane, tile in enumerate(self.tiles)
+        ]
+        return [
+            Tiles(
+                engine, first.members, first.size, [engine.derive(0, operator.getitem, task, index) for task in tasks]
+            )
+            for index in range(len(ensembles))
+        ]
+
+
+def _update(
+    system: System, tile: _Tile, ensembles: list[Array], blocks: list[Array], k: int, perturb: Stream | None
+) -> list[Array]:
+    innovations = Innovations(np.concatenate(blocks, dtype=float), [])
+    positions = observation_positions(system, tile.taper, k)
+    noise = None if perturb is None else innovations.perturbations(perturb).T
+    updated = [members.copy() for members in ensembles]
+    for group, roots, sensitivity in local_problems(tile.sites, tile.taper, positions, innovations.sensitivity):
+        gain, mean = Gain.of(sensitivity), innovations.mean[group.observations] * roots
+        left = gain.transform(mean, sensitivity, None if noise is None else noise[group.observations].mT)
+        for before, after in zip(ensembles, updated, strict=True):
+            members = before[:, group.columns].transpose(1, 0, 2)
+            increments = left @ (gain.basis.mT @ (members - members.mean(axis=1, keepdims=True)))
+            members += increments.mean(axis=0) if group.averaged else increments
+            after[:, group.columns] = members.transpose(1, 0, 2)
+    return updated

@@ -1,0 +1,57 @@
+"""The Kalman filter for nonlinear problems with small states (Howard 2013, Algorithms 8 and 9)."""
+
+from typing import ClassVar
+
+import numpy as np
+from pydantic import PositiveInt
+
+from assim.arrays import Array
+from assim.errors import NonFiniteError
+from assim.methods.base import Context
+from assim.methods.kalman.extended import Cycle, extended_cycle
+from assim.methods.kalman.kf import KF, KalmanState
+from assim.methods.kalman.recursion import Belief, Link, analyse
+
+
+class EKF(KF):
+    """The extended Kalman filter: the model and the observation operator are linearized about the estimate."""
+
+    name: ClassVar[str] = "ekf"
+
+    def _cycle(self, context: Context, state: KalmanState, moved: Belief) -> Cycle:
+        return extended_cycle(context.system, moved, state.done, state.rounding, smoothing=False)
+
+
+class VKF(EKF):
+    """The variational Kalman filter: each analysis minimizes its cost, in at most `iterations` Gauss-Newton steps.
+
+    It equals the EKF where the observation operator is linear.
+    """
+
+    name: ClassVar[str] = "vkf"
+
+    iterations: PositiveInt = 20
+
+    def _cycle(self, context: Context, state: KalmanState, moved: Belief) -> Cycle:
+        system, k, first = context.system, state.done, super()._cycle(context, state, moved)
+        prior = first.forecast
+
+        def misfit(z: Array) -> Array:
+            return system.innovations((prior.mean + z @ prior.factor)[None], k)[0]
+
+        def cost(z: Array) -> float:
+            try:
+                return float(z @ z + np.sum(misfit(z) ** 2))
+            except NonFiniteError:
+                return np.inf
+
+        z, gain, target = np.zeros(len(prior.factor)), first.link.gain, first.link.shift
+        for _ in range(self.iterations):
+            least, trials = cost(z), (z + (target - z) / 2**halvings for halvings in range(20))
+            z = next((trial for trial in trials if cost(trial) <= least), z)
+            sensitivity = system.sensitivity(prior.factor, prior.mean + z @ prior.factor, k, state.rounding)
+            _, gain, target = analyse(prior, misfit(z) + z @ sensitivity, sensitivity)
+            if np.linalg.norm(target - z) < state.rounding**0.5 * (1 + np.linalg.norm(z)):
+                break
+        analysis = Belief(prior.mean + z @ prior.factor, gain.contract(prior.factor))
+        return Cycle(prior, first.innovation, first.sensitivity, Link(analysis, len(moved.factor), None, gain, z))

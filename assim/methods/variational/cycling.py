@@ -1,0 +1,120 @@
+"""4DVAR over consecutive windows, each starting from the analysis and the covariance at the end of the last."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from assim.arrays import Array
+from assim.core.roots import FactorRoot, Part, Root, SumRoot
+from assim.core.system import System
+from assim.methods.base import Context, Outcome, Progress, Record
+from assim.methods.variational.base import FourDVar, VariationalState, judge
+
+
+@dataclass(frozen=True)
+class CyclingState:
+    """All that is carried from one window to the next."""
+
+    reached: int = 0  # the last window's last time
+    mean: Array | None = None
+    outcome: Outcome | None = None
+    totals: tuple[dict[str, Any], ...] = ()
+    rows: tuple[dict[str, Any], ...] = ()
+
+
+class _WindowRecord:
+    """Passes on a window's estimates under the run's numbers, and keeps its last analysis."""
+
+    def __init__(self, record: Record, first: int, last: int) -> None:
+        self._record, self._first, self._last = record, first, last
+        self.final: Array | None = None
+
+    def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
+        if k or not self._first:  # A shared time belongs to the window that ends there.
+            self._record.estimate(group, self._first + k, mean, spread)
+        if group == "analysis" and self._first + k == self._last:
+            self.final = mean
+
+    def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
+        self._record.innovations(self._first + k, chi_squared, sensitivity)
+
+    def score(self, name: str, k: int, value: float) -> None:
+        self._record.score(name, self._first + k, value)
+
+
+class Cycling(FourDVar):
+    """Besides the settings for one window:
+
+    Args:
+        window: The number of cycles in each window. None is one window over all times.
+        inflation: The factor on the spread that a window passes on.
+        static_weight: The part of each later window's B that is the first window's, instead of the one passed on.
+    """
+
+    window: PositiveInt | None = None
+    inflation: PositiveFloat = 1.0
+    static_weight: float = Field(default=0.0, ge=0, le=1)
+
+    def _sampled_root(self, system: System, factor: Array) -> Root:
+        """B from the factor (r, n) of a sample covariance."""
+        return FactorRoot(factor)
+
+    def _window_length(self, system: System) -> int:
+        """The number of times that are held at once."""
+        return min(len(system.times), (self.window or len(system.times)) + 1)
+
+    def _start(self, context: Context) -> VariationalState | CyclingState:
+        return CyclingState() if self.window else self._begin(context)
+
+    def _step(self, context: Context, state: VariationalState | CyclingState) -> VariationalState | CyclingState:
+        if isinstance(state, VariationalState):
+            return self._iterate(context, state)
+        first, system = state.reached, context.system
+        last = min(first + self._window_length(system), len(system.times)) - 1
+        prior = (first, last, *self._prior(system, state))
+        record = _WindowRecord(context.record, first, last)
+        shared = context.engine.submit(System.window, context.shared, *prior)
+        inner = Context(system.window(*prior), shared, None, context.engine, context.stream.at("window", first), record)
+        search = self._begin(inner)
+        while not search.search.stop_reason:
+            search = self._iterate(inner, search)
+        outcome = self._conclude(inner, search)
+        rows = ({**row, "window": len(state.totals)} for row in outcome.iterations)
+        if outcome.ensemble:
+            outcome = replace(outcome, ensemble=(outcome.ensemble[0], [np.vstack(list(outcome.ensemble[1]))]))
+        totals = (*state.totals, outcome.attrs | {"status": outcome.status})
+        return CyclingState(last, record.final, outcome, totals, (*state.rows, *rows))
+
+    def _prior(self, system: System, state: CyclingState) -> tuple[Array, Root | None]:
+        if state.outcome is None or state.mean is None:
+            return system.background, system.background_error
+        if state.outcome.ensemble:
+            count, (members,) = state.outcome.ensemble
+            factor = (members - members.mean(axis=0)) / np.sqrt(count - 1)
+        else:
+            factor = state.outcome.factor
+        carried = self._sampled_root(system, self.inflation * factor)
+        if not self.static_weight or system.background_error is None:
+            return state.mean, carried
+        weights = np.sqrt([1 - self.static_weight, self.static_weight])
+        parts = [Part(root, weight=w) for root, w in zip((carried, system.background_error), weights, strict=True) if w]
+        return state.mean, SumRoot(parts, system.layout.size)
+
+    def _progress(self, context: Context, state: VariationalState | CyclingState) -> Progress:
+        if isinstance(state, CyclingState):
+            return Progress.of_cycles(state.reached + bool(state.totals), context.system)
+        search = state.search
+        return Progress(len(search.rows), self.iterations, bool(search.stop_reason), f"cost {search.cost:.6g}")
+
+    def _finish(self, context: Context, state: VariationalState | CyclingState) -> Outcome:
+        if isinstance(state, VariationalState):
+            return self._conclude(context, state)
+        assert state.outcome
+        keys = ("cost", "background_cost", "first_guess_cost", "expected_cost")
+        attrs: dict[str, Any] = {key: sum(window[key] for window in state.totals) for key in keys}
+        converged = sum(window["status"] == "converged" for window in state.totals)
+        status, warning = judge(context.system, attrs["cost"], converged == len(state.totals))
+        attrs |= {"window": self.window, "windows": len(state.totals), "converged_windows": converged}
+        return Outcome(status, attrs, warning, list(state.rows), state.outcome.ensemble)

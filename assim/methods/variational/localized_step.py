@@ -1,0 +1,219 @@
+"""The LM step for fewer members than unknowns.
+
+1. Perturb the whitened errors by U, and get the observations' response J U by finite differences.
+2. At each site, solve the damped problem in ensemble space with the tapered observations of the whole
+   window, in two ways. Together the sites give two directions.
+3. Minimize the damped Gauss-Newton model exactly over the span of U, these directions and v.
+"""
+
+import operator
+from dataclasses import dataclass
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.localization import Sites, Taper
+from assim.core.random import Stream
+from assim.core.system import System
+from assim.engine.base import Handle
+from assim.engine.ensemble import Blocks, Tiles, as_slice
+from assim.linalg.gain import Gain
+from assim.methods.base import Context
+from assim.methods.ensemble.local import local_problems, observation_positions, taper_for
+from assim.methods.variational.smoother_pass import share_linearized
+from assim.methods.variational.trajectory import Linearized, Series, Step
+
+
+def _by_time(system: System, controls: Array) -> Series:
+    return np.split(controls, np.cumsum([system.noise_rank(k) for k in range(len(system.times))])[:-1], axis=-1)
+
+
+def _projected(system: System, controls: Array) -> Array:
+    return np.concatenate([system.project(part, k) for k, part in enumerate(_by_time(system, controls))], axis=-1)
+
+
+@dataclass(frozen=True)
+class _Window:
+    """The positions of all controls and observations. `order` sorts the controls by position."""
+
+    taper: Taper
+    order: Array
+    cells: Array
+    observed_at: Array
+
+    @classmethod
+    def of(cls, system: System, radius: float, vertical_radius: float | None) -> "_Window":
+        taper, times = taper_for(system, radius, vertical_radius), range(len(system.times))
+        cells = np.concatenate([root.cells(system.layout.cells) for root in map(system.error, times) if root])
+        order = np.lexsort(taper.frame.of_cells(cells).T[::-1])
+        return cls(taper, order, cells[order], np.vstack([observation_positions(system, taper, k) for k in times]))
+
+    def sites(self, columns: range) -> Sites:
+        return Sites(self.taper.frame.of_cells(self.cells[as_slice(columns)]))
+
+
+@dataclass(frozen=True)
+class Geometry:
+    window: Handle
+    sites: list[Handle]  # of each tile of the sorted controls
+    order: Array
+    unplaced: Array  # which controls have no position
+
+    @classmethod
+    def of(cls, context: Context, radius: float, vertical_radius: float | None) -> "Geometry":
+        engine = context.engine
+        window = engine.submit(_Window.of, context.shared, radius, vertical_radius)
+        order, unplaced = engine.fetch([engine.submit(_order, window)])[0]
+        sites = [
+            engine.submit(_Window.sites, window, part, lane=lane) for lane, part in enumerate(engine.split(len(order)))
+        ]
+        return cls(window, sites, order, unplaced)
+
+    def unsorted(self, tiles: list[Array]) -> Array:
+        controls = np.empty((*tiles[0].shape[:-1], len(self.order)))
+        controls[..., self.order] = np.concatenate(tiles, axis=-1)
+        return controls
+
+
+def _order(window: _Window) -> tuple[Array, Array]:
+    unplaced = np.empty(len(window.order), bool)
+    unplaced[window.order] = np.isnan(window.taper.frame.of_cells(window.cells)[:, 0])
+    return window.order, unplaced
+
+
+def _respond(problem: Linearized, steps: Array, first: int | None, path: list[Array] | None = None) -> Array:
+    """J s (r, m) for rows s of control increments. The increments of the states are added to any `path`."""
+    system, about, tau = problem.system, problem.about, problem.tau * np.sqrt(problem.scale)
+    responses, states = [], about.states[:0]
+    for k, part in enumerate(_by_time(system, steps)):
+        states = system.advance(states, k, first) if k else np.tile(system.background.astype(float), (len(steps), 1))
+        if root := system.error(k):
+            states = states + root.colour(about.controls[k] + tau * part)
+        responses.append((about.innovations[k] - system.innovations(states, k, first)) / tau)
+        if path is not None:
+            path.append((states - about.states[k]) / tau)
+    return np.hstack(responses)
+
+
+def _perturb(problem: Linearized, window: _Window, stream: Stream, rows: range) -> tuple[Array, Array]:
+    perturbations = _projected(problem.system, stream.normal(rows, len(window.order)))
+    return perturbations[:, window.order], _respond(problem, perturbations, rows.start)
+
+
+def _follow(problem: Linearized, step: Array) -> Step:
+    path: list[Array] = []
+    size = np.sqrt(np.mean(step**2)) or 1.0
+    response = size * _respond(problem, step[None] / size, None, path)[0]
+    edges = np.cumsum([len(part) for part in problem.about.innovations])[:-1]
+    return Step(size * np.vstack(path), _by_time(problem.system, step), np.split(response, edges))
+
+
+def _site_sums(sites: Sites, tile: Array, controls: Array) -> tuple[Array, Array]:
+    """For each site, U v (N,) and then the mean of U^2, summed over its controls."""
+    return sites.sums(np.vstack([tile * controls, np.mean(tile**2, axis=0)]))
+
+
+def _solve_locally(
+    window: _Window,
+    sites: Sites,
+    tile: Array,
+    responses: list[Array],
+    sums: list[tuple[Array, Array]],
+    innovations: Array,
+    variance: float,
+) -> Array:
+    """Two directions (2, columns) for this tile. `innovations` (2, m) are at the damped prior's mean and at v.
+
+    The first is the local posterior mean, which is the better one far from the minimum but stays noisy at it.
+    The second is a Newton step in ensemble space, whose noise shrinks with the gradient.
+    """
+    members, scale = len(tile), np.sqrt(variance / len(tile))
+    nearby, owners = sites.gather(window.taper, *map(np.vstack, zip(*sums, strict=True)))
+    directions = np.zeros((2, tile.shape[1]))
+    for group, roots, sensitivity in local_problems(
+        sites, window.taper, window.observed_at, scale * np.vstack(responses)
+    ):
+        shifted, current = innovations[:, group.observations] * roots
+        gain, own = Gain.of(sensitivity), nearby[owners[group.columns[:, 0]]]
+        weights = np.zeros((len(roots), 2, members))
+        weights[:, 0] = gain.mean(shifted)
+        if not group.averaged:
+            pull = (sensitivity @ current[..., None])[..., 0] - scale * own[:, :-1]
+            # The prior's curvature in ensemble space, U U' / N, is about the number of controls nearby over N.
+            weights[:, 1] = gain.solve(pull, np.maximum(own[:, -1:] / members, 1))
+        values = scale * weights @ tile[:, group.columns].transpose(1, 0, 2)
+        directions[:, group.columns] = (values.mean(axis=0, keepdims=True) if group.averaged else values).transpose(
+            1, 0, 2
+        )
+    return directions
+
+
+def _products(tile: Array, others: Array) -> Array:
+    return np.hstack([tile @ tile.T, tile @ others.T])
+
+
+def _unit_rows(rows: list[Array], size: int) -> tuple[Array, Array]:
+    """The rows that are not zero, scaled to be as large as a member's perturbation, and their own sizes."""
+    stacked = np.reshape(rows, (-1, size))
+    sizes = np.sqrt(np.mean(stacked**2, axis=1))
+    return stacked[sizes > 0] / sizes[sizes > 0, None], sizes
+
+
+def localized_step(context: Context, problem: Linearized, geometry: Geometry, members: int, stream: Stream) -> Step:
+    engine, space, a = context.engine, share_linearized(context, problem), problem.variance
+    controls, innovation = np.concatenate(problem.about.controls), np.concatenate(problem.about.innovations)
+
+    def respond(rows: Array) -> Array:
+        parts = [part for part in engine.split(len(rows)) if part]
+        tasks = [
+            engine.submit(_respond, space, rows[as_slice(part)], None, lane=lane) for lane, part in enumerate(parts)
+        ]
+        return np.vstack([np.zeros((0, len(innovation))), *engine.fetch(tasks)])
+
+    runs = [
+        engine.submit(_perturb, space, geometry.window, stream, rows, lane=lane)
+        for lane, rows in enumerate(engine.split(members))
+    ]
+    tiles = Blocks(engine, members, len(controls), [engine.derive(0, operator.getitem, run, 0) for run in runs]).tiles()
+    responses = [engine.submit(operator.getitem, run, 1, lane=lane) for lane, run in enumerate(runs)]
+    known, sizes = _unit_rows([controls], len(controls))
+    known_responses = respond(known)
+    # The damped prior's mean is the step -a v, so the innovation is taken from there.
+    shifted = innovation + a * sizes[0] * known_responses[0] if sizes[0] else innovation
+    own = list(enumerate(zip(geometry.sites, tiles.parts, tiles.columns, strict=True)))
+    sums = [
+        engine.submit(_site_sums, sites, tile, controls[geometry.order[as_slice(columns)]], lane=lane)
+        for lane, (sites, tile, columns) in own
+    ]
+    local = [
+        engine.submit(
+            _solve_locally, geometry.window, sites, tile, responses, sums, np.array([shifted, innovation]), a, lane=lane
+        )
+        for lane, (sites, tile, _) in own
+    ]
+    mean, newton = _projected(context.system, geometry.unsorted(engine.fetch(local)))
+    # What has no position was averaged over sites, so it needs a length of its own.
+    fresh, _ = _unit_rows([mean * ~geometry.unplaced, mean * geometry.unplaced, newton], len(controls))
+    all_responses = np.vstack([*engine.fetch(responses), known_responses, respond(fresh)])
+    step = _best_in_span(geometry, tiles, np.vstack([known, fresh]), all_responses, problem)
+    return engine.fetch([engine.submit(_follow, space, step)])[0]
+
+
+def _best_in_span(geometry: Geometry, tiles: Tiles, others: Array, responses: Array, problem: Linearized) -> Array:
+    """The damped model's minimum over the perturbations and `others` (q, controls), given all their `responses`."""
+    engine, count, a = tiles.engine, tiles.members, problem.variance
+    rows = np.vstack([others, np.concatenate(problem.about.controls)])
+    tasks = [
+        engine.submit(_products, tile, rows[:, geometry.order[as_slice(columns)]], lane=lane)
+        for lane, (tile, columns) in enumerate(zip(tiles.parts, tiles.columns, strict=True))
+    ]
+    upper = np.sum(engine.fetch(tasks), axis=0)
+    products = np.vstack([upper, np.hstack([upper[:, count:-1].T, others @ rows.T])])
+    values, vectors = np.linalg.eigh(products[:, :-1])
+    kept = values > 1e-6 * values[-1]  # Nearer dependence would magnify the error of the differences.
+    basis = (vectors[:, kept] / np.sqrt(values[kept])).T
+    start, sensitivity = -a * basis @ products[:, -1], basis @ responses
+    innovation = np.concatenate(problem.about.innovations) - start @ sensitivity
+    weights = (start + np.sqrt(a) * Gain.of(np.sqrt(a) * sensitivity).mean(innovation)) @ basis
+    sums = [engine.submit(np.matmul, weights[:count], tile, lane=lane) for lane, tile in enumerate(tiles.parts)]
+    return geometry.unsorted(engine.fetch(sums)) + weights[count:] @ others
