@@ -12,11 +12,14 @@ from assim.errors import InputError, suggest
 class Settings(BaseModel):
     """Keyword arguments that are checked once and never change."""
 
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, ser_json_inf_nan="strings"
-    )
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, ser_json_inf_nan="strings")
 
     if not TYPE_CHECKING:  # Type checkers keep the signature that they derive from the fields.
+
+        def __new__(cls, *unnamed: Any, **values: Any) -> Self:
+            if unnamed:
+                raise InputError(f"{cls.__name__} takes its settings by name: {', '.join(cls.model_fields)}.")
+            return super().__new__(cls)
 
         def __init__(self, **values: Any) -> None:
             try:

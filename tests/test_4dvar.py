@@ -128,3 +128,9 @@ def test_a_single_precision_model_gets_a_step_that_suits_it():
     assert assim.run(problem, assim.LMEnKS()).attrs["cost"] == pytest.approx(case.least_cost(), rel=1e-3)
     with pytest.raises(assim.InputError, match="differences would be noise"):
         assim.run(problem, assim.LMEnKS(tau=1e-7))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_first_guess_at_the_minimum_is_converged(seed):
+    case = Gaussian(seed, size=1 + seed, model_error=False)
+    assert assim.run(case.problem(), assim.LMEnKS(), seed=seed).attrs["status"] == "converged"

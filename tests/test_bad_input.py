@@ -1,6 +1,9 @@
+import sys
+
 import cftime
 import numpy as np
 import pytest
+import xarray as xr
 from gaussian import Gaussian
 
 import assim
@@ -38,6 +41,10 @@ def observed(**changes):
             {"observations": observed(time=[cftime.DatetimeNoLeap(2001, 1, 1)]), "times": ["2001-01-01"]},
             "noleap calendar, but the problem's times are dates in the standard",
         ),
+        ({"observations": observed(site=[2])}, "both by 'index' and by 'site'"),
+        ({"background": xr.DataArray(CASE.mean, {"time": -3}, "site"), "times": [0, 1]}, "is for the time -3"),
+        ({"model": lambda x, dt=0.01: x}, "give the model step=0.01"),
+        ({"model": assim.models.Lorenz96}, "is the class Lorenz96"),
         ({"truth": np.zeros((2, 4))}, "truth has 2 times"),
     ],
 )
@@ -51,6 +58,7 @@ def test_a_bad_problem_is_refused(changes, message):
     [
         (lambda: assim.ETKF(members=1), "at least 2 members"),
         (lambda: assim.ETKF(member=10), "unknown key 'member'. Did you mean 'members'"),
+        (lambda: assim.ETKF(20), "by name: members"),
         (lambda: assim.EnKF(inflation=True), "true or false"),
         (lambda: assim.LMEnKS(growth=2), "needs max_members"),
         (lambda: assim.LM(gamma=0), "unless fixed_gamma"),
@@ -108,3 +116,8 @@ def test_a_diverged_filter_says_so():
     settings = {"method.members": 5, "time.cycles": 300, "time.burn_in": 0}
     with pytest.warns(assim.FitWarning, match="may have diverged"):
         assim.Experiment("lorenz96_enkf", settings).run()
+
+
+def test_a_model_that_exits_is_a_failed_run():
+    with pytest.raises(assim.RunError, match=r"called exit\(0\)"):
+        assim.run(CASE.problem(model=lambda x: sys.exit(0)), assim.ETKF())

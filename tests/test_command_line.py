@@ -75,6 +75,8 @@ def test_a_csv_as_people_save_it(command, project, saved):
         ("time,index,value\n0,0,2,5\n", "line 2: 4 values for 3 columns"),
         ("time,index,value\n03/04/2001,0,1\n", "line 2: time is '03/04/2001'"),
         ("time;index;value\n0;0;2,5\n1;0;1.200\n", "line 3: value is '1.200'"),
+        ("date,time,index,value\n2001-03-04,1200,0,1\n", "both a 'date' and a 'time'"),
+        ("time,index,value\n20010228,0,1\n", "line 2: time is '20010228'"),
         ("when,index,value\n0,0,1\n", "no header line with a 'time' column"),
     ],
 )
@@ -151,3 +153,31 @@ def test_check_finds_a_model_that_mixes_members(command, project):
 def test_help_imports_nothing_heavy():
     code = "import sys, assim.cli; print({'numpy', 'pydantic', 'dask'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_each_experiment_gets_the_modules_beside_it(tmp_path, client):
+    for folder, rate in (("a", 0.5), ("b", 0.25)):
+        (home := tmp_path / folder).mkdir()
+        (home / "own.toml").write_text(OWN)
+        (home / "gauges.csv").write_text(CSV)
+        (home / "rates.py").write_text(f"RATE = {rate}")
+        (home / "decay.py").write_text("import rates\ndef step(x, gain):\n    return gain * rates.RATE * x\n")
+        result = assim.Experiment(home / "own.toml", {"model.arguments.gain": 2}).run(client=client)
+        assert result["analysis"]["x"][1, 0] == pytest.approx(2.5 * rate)
+
+
+def test_an_input_is_never_the_output(command, project):
+    status, _, err = command("run", project / "own.toml", "-o", project / "gauges.csv", "--overwrite")
+    assert (status, (project / "gauges.csv").read_text()) == (2, CSV)
+    assert "one of the experiment's inputs" in err
+
+
+def test_a_script_with_no_main_guard_can_start_workers(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import assim\nprint('started')\ndef half(x):\n    return x / 2\n"
+        "seen = assim.Observations.from_array([0, 1], [1, 1], std=1)\n"
+        "error = assim.Diagonal(std=1)\n"
+        "problem = assim.Problem(model=half, background=[0], background_error=error, observations=seen)\n"
+        "print(assim.run(problem, assim.ETKF(), workers=1).attrs['workers'])\n"
+    )
+    assert subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, text=True).split() == ["started", "1"]

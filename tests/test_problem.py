@@ -143,3 +143,25 @@ def test_the_seed_decides_the_result():
     first, again, other = (estimate(assim.run(problem, assim.EnKF(), seed=seed))[0] for seed in (1, 1, 2))
     assert_array_equal(first, again)
     assert not np.allclose(first, other)
+
+
+def test_labelled_errors_and_values_are_matched_by_label():
+    table = pd.DataFrame({"time": [1, 0], "index": 0, "value": 1.0, "error": [5.0, 7.0]})
+    assert list(assim.Observations(table.sort_values("time"), std=table.error).std) == [7, 5]
+    values = xr.DataArray([[1.0, 2.0], [3.0, 4.0]], dims=("station", "time"))
+    assert list(assim.Observations.from_array([0, 1], values, std=1).values) == [1, 3, 2, 4]
+
+
+def test_an_unnamed_field_on_an_x_axis():
+    result = persist(xr.DataArray([0.0, 0.0], {"x": [0, 10]}), {"time": [0], "x": 10, "value": 2.0})
+    assert_allclose(result["analysis"]["field"], [[0, 1]], atol=1e-12)
+
+
+def test_a_run_goes_on_from_anothers_ensemble():
+    case = Gaussian(5, model_error=False)
+
+    def part(times, **changes):
+        return assim.run(case.problem(times=times, **changes), assim.ETKF(members=6))
+
+    expected, first = case.posterior(0)[0][-1], part([0, 1, 2])  # Time 2 has no observations to use twice.
+    assert_allclose(estimate(part([2, 3, 4, 5], background=first["ensemble"], background_error=None))[0][-1], expected)

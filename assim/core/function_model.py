@@ -48,6 +48,12 @@ class Function(Model):
             tangent = UserFunction(self.tangent, self.takes, ("state", "t", "dt"), "tangent")
         if self.step is not None:
             return _Calls(function, tangent, layout, times.step_counts(self.step))
+        own = function.defaults.get("dt")
+        if isinstance(own, int | float) and not np.allclose(times.lengths, own, rtol=1e-6, atol=0):
+            raise InputError(
+                f"The {function.name} has dt={own:g}, but would be called with dt={times.lengths[0]:g} and the like. "
+                f"To have it take steps of {own:g}, give the model step={own:g}. Otherwise remove that default."
+            )
         if "dt" not in function.wanted and not times.is_regular():
             raise InputError(
                 f"The times are unevenly spaced, but the {function.name} has no 'dt' argument. Add one, wrap "

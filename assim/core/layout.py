@@ -35,8 +35,14 @@ def as_dataset(state: Any, what: str) -> xr.Dataset:
     """A Dataset from a Dataset, a DataArray or a plain array."""
     if isinstance(state, xr.Dataset):
         return state
+    if isinstance(state, xr.DataTree):
+        return state.to_dataset()
     if isinstance(state, xr.DataArray):
-        return state.to_dataset(name=UNNAMED_FIELD if state.name is None else state.name)
+        taken = {*state.dims, *state.coords}
+        name = next(
+            name for name in (state.name, UNNAMED_FIELD, "field", "unnamed_field") if name and name not in taken
+        )
+        return state.to_dataset(name=name)
     values = np.atleast_1d(as_numbers(state, what))
     dims = ["site"] if values.ndim == 1 else [f"dim_{axis}" for axis in range(values.ndim)]
     return xr.Dataset({UNNAMED_FIELD: (dims, values)})

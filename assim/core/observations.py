@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from assim.arrays import Array
 from assim.core.layout import as_numbers
@@ -22,6 +23,15 @@ def numeric_column(table: pd.DataFrame, name: str) -> Array:
             "which is not a number."
         )
     return numbers
+
+
+def _by_label(errors: Any, labels: pd.Index) -> Any:
+    """A Series goes with the table's rows by label, as it would in pandas."""
+    if not isinstance(errors, pd.Series) or errors.index.equals(labels):
+        return errors
+    if not errors.index.is_unique or not labels.isin(errors.index).all():
+        raise InputError("The observations' errors are a Series whose index does not match the table's.")
+    return errors.loc[labels]
 
 
 class Observations:
@@ -49,6 +59,8 @@ class Observations:
         operator: Any = None,
         takes: Takes = "member",
     ) -> None:
+        if isinstance(table, pd.DataFrame):
+            std, variance = (_by_label(errors, table.index) for errors in (std, variance))
         try:
             self.table = pd.DataFrame(table).reset_index(drop=True).rename(columns=str)
         except (ValueError, TypeError) as error:
@@ -79,6 +91,8 @@ class Observations:
         Column j observes element `index[j]` (by default j) of the state, or of the operator's result.
         `std` or `variance` is a number or one for each column. `options` go to `Observations`.
         """
+        if isinstance(values, xr.DataArray) and "time" in values.dims:
+            values = values.transpose("time", ...)
         times, values = as_times(times, "The observations' times"), as_numbers(values, "The observed values")
         if values.ndim not in (1, 2) or len(values) != len(times):
             raise InputError(f"The observed values have shape {values.shape}, not ({len(times)} times, quantities).")

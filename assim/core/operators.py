@@ -153,6 +153,10 @@ def read_index(table: pd.DataFrame, limit: float, counted: str) -> tuple[Array, 
 
 
 def _index_operator(table: pd.DataFrame, layout: Layout) -> tuple[Operator, Array]:
+    dims = {dim.lower() for field in layout.fields.values() for dim in field.dims}
+    dims |= {"lat", "latitude"} if dims & {"lat", "latitude"} else set()
+    if both := [name for name in table if name.lower() in dims - {"index"}]:
+        raise InputError(f"The observations are placed both by 'index' and by '{both[0]}'. Drop or rename one of them.")
     if "variable" not in table and layout.only_field is None:
         index, flags = read_index(table, layout.size, f"the state's {layout.size} values")
         return IndexOperator(index), flags

@@ -17,7 +17,7 @@ from assim.core.observations import Observations
 from assim.core.parameters import Parameter, with_parameters
 from assim.core.roots import FactorRoot, Root
 from assim.core.system import System
-from assim.core.times import Times, as_times, require_same_calendar, to_numbers
+from assim.core.times import Times, as_times, calendar_of, require_same_calendar, to_numbers
 from assim.errors import InputError
 
 
@@ -55,6 +55,8 @@ class Problem:
     ) -> None:
         if not isinstance(observations, Observations):
             raise InputError("observations must be an assim.Observations, as in Observations(table, std=...).")
+        if isinstance(model, type):
+            raise InputError(f"The model is the class {model.__name__}. Make one, as in {model.__name__}().")
         prior = as_dataset(background, "The background")
         self._members: Array | None = None
         if "member" in prior.dims:
@@ -146,7 +148,7 @@ def _time_axis(times: Any, start: Any, prior: xr.Dataset, observations: Observat
     if times is not None:
         if start is not None:
             raise InputError("Give times or start, not both: the background belongs to the first of the times.")
-        return Times(times)
+        return _starting_at_background(Times(times), prior)
     numbers, first_rows = np.unique(to_numbers(observations.times), return_index=True)
     known = np.isfinite(numbers)
     numbers, own = numbers[known], observations.times[first_rows[known]]
@@ -159,6 +161,18 @@ def _time_axis(times: Any, start: Any, prior: xr.Dataset, observations: Observat
     first = as_times(start, "start")[:1]
     require_same_calendar(own, "The observations' times", first, "the background's")
     return Times([*first, *own[numbers > to_numbers(first)[0]]])
+
+
+def _starting_at_background(times: Times, prior: xr.Dataset) -> Times:
+    own = as_times(prior["time"].values, "The background's time") if "time" in prior.coords else None
+    if own is None or len(times) == 1 or calendar_of(own) != calendar_of(times.values):
+        return times
+    if abs(to_numbers(own)[0] - times.numbers[0]) > times.lengths[0] / 2:
+        raise InputError(
+            f"The background is for the time {Times(own).label(0)}, but the times start at {times.label(0)}. "
+            "Start there, or drop the background's time coordinate."
+        )
+    return times
 
 
 def _read_truth(truth: Any, layout: Layout, times: Times) -> Array:

@@ -36,6 +36,8 @@ def _ring(axis: Axis, reach: float) -> _Ring | None:
         return None
     spacing = float(steps.mean())
     padded = size + math.ceil(reach / spacing)
+    if axis.kind == "longitude":  # There are no images to sum on a sphere, so both tails must fit.
+        padded = max(padded, 2 * (padded - size))
     period = axis.period or (360.0 if axis.kind == "longitude" and padded * spacing > 300 else None)
     if period is None:
         return _Ring(fft.next_fast_len(padded, real=True) if axis.kind == "plain" else padded, spacing)

@@ -61,8 +61,12 @@ class System:
             first,
             "The model",
             lambda: f"from time {self.times.label(k - 1)} to {self.times.label(k)}",
-            self.layout.describe,
+            self._describe,
         )
+
+    def _describe(self, element: int) -> str:
+        masked = any(field.cells is not None for field in self.layout.fields.values())
+        return self.layout.describe(element) + " (masked cells reach it as NaN)" * masked
 
     def forecast(self, states: Array | None, noise: Array | None, k: int, first: int | None = None) -> Array:
         """The states at time k, from those before (None for the first time) and whitened errors v_k."""

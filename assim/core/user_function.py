@@ -32,6 +32,7 @@ class UserFunction:
         self.function = function
         self.takes = takes
         self.name = f"{role} '{getattr(getattr(function, 'func', function), '__name__', type(function).__name__)}'"
+        self.defaults: dict[str, Any] = {}
         self.wanted = self._wanted(offered)
 
     def _wanted(self, offered: Collection[str]) -> set[str]:
@@ -48,6 +49,7 @@ class UserFunction:
                     f"The {self.name} needs an argument '{parameter.name}'. After the state it can be "
                     f"given only {', '.join(offered)}; fix others with a default or functools.partial."
                 )
+        self.defaults = {p.name: p.default for p in parameters if p.name in offered and p.default is not p.empty}
         return {parameter.name for parameter in parameters[1:] if parameter.name in offered}
 
     def __call__(
@@ -89,7 +91,10 @@ class UserFunction:
         return layout.only_field.unpack(states) if layout.only_field else states
 
     def _call(self, state: Any, arguments: Mapping[str, Any]) -> Any:
-        output = self.function(state, **arguments)
+        try:
+            output = self.function(state, **arguments)
+        except SystemExit as error:
+            raise RuntimeError(f"it called exit({error.code!r})") from error
         if output is None:
             raise InputError(f"The {self.name} returned None. It must return its result, even if it works in place.")
         return output

@@ -1,6 +1,8 @@
 """Choosing an engine, and starting or joining a cluster for it."""
 
 import logging
+import sys
+import types
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
@@ -67,19 +69,29 @@ def _local_client(workers: int) -> Iterator["Client"]:
     from distributed import Client, LocalCluster
 
     environment = "distributed.nanny.pre-spawn-environ"
-    # The scheduler serves HTTP even with no dashboard, and would do so on every interface.
-    with (
-        dask.config.set({environment: dask.config.get(environment) | _ALLOCATOR}),
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            worker_dashboard_address=None,
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        client.wait_for_workers(workers)
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set({environment: dask.config.get(environment) | _ALLOCATOR}))
+        with _script_hidden():
+            # The scheduler serves HTTP even with no dashboard, and would do so on every interface.
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                worker_dashboard_address=None,
+                silence_logs=logging.CRITICAL,
+            )
+            client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+            client.wait_for_workers(workers)
         yield client
+
+
+@contextmanager
+def _script_hidden() -> Iterator[None]:
+    """Keep new processes from running the user's script again. They are sent its functions as code."""
+    script, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script

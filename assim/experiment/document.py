@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,14 @@ def _anchored(key: str, value: Any, folder: Path) -> Any:
         file, _, function = value.rpartition(":")
         return f"{_anchored('file', file, folder)}:{function}"
     return value
+
+
+def input_files(table: Table) -> Iterator[Path]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from input_files(value)
+        elif isinstance(value, str) and (_is_path(key) or ".py:" in value):
+            yield Path(value if _is_path(key) else value.rpartition(":")[0])
 
 
 def read_document(path: Path) -> Table:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from assim.core.problem import Problem
 from assim.errors import InputError, suggest
-from assim.experiment.document import Table, assign, read_document
+from assim.experiment.document import Table, assign, input_files, read_document
 from assim.experiment.problem import Recipe
 from assim.experiment.sections import Tables, required
 from assim.experiment.shipped import find_experiment
@@ -72,6 +72,10 @@ class Experiment:
 
     def run(self, **options: Any) -> xr.DataTree:
         """`assim.run` with these `options`. The result also holds the resolved experiment, as TOML."""
+        output = Path(options.get("output") or "").expanduser()
+        inputs = (self._path, *input_files(self._document))
+        if output.is_file() and any(path.exists() and output.samefile(path) for path in inputs):
+            raise InputError(f"The output {output} is one of the experiment's inputs. Choose another name with -o.")
         method = {"name": self.method.name, **self.method.model_dump()}
         resolved = tomli_w.dumps(_for_toml(self._document | {"seed": self.seed, "method": method}))
         return run_with_attributes(self.problem, self.method, {"experiment": resolved}, seed=self.seed, **options)

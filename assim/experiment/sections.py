@@ -50,6 +50,8 @@ class TimeSection(Settings):
         """The times, or None to take those of the observations."""
         if self.cycles is None:
             return None
+        if self.start is None and isinstance(self.step, str):
+            raise InputError(f"time.step is '{self.step}', so time.start must be a date such as 2001-03-04.")
         start = as_times([0.0 if self.start is None else self.start], "time.start")
         if start.dtype.kind == "f":
             return start + to_duration(self.step, False, "time.step") * np.arange(self.cycles)

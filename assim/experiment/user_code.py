@@ -26,12 +26,22 @@ def _run_file(path: Path) -> types.ModuleType:
     """A module that is not importable by name, so that its functions travel to workers as code."""
     module = types.ModuleType(f"assim_user_{path.stem}")
     module.__file__ = str(path)
+    loaded = set(sys.modules)
     sys.modules[module.__name__] = module  # Dataclasses look their module up while they are defined.
     try:
         exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
     finally:
         del sys.modules[module.__name__]
+        _forget_neighbours(set(sys.modules) - loaded, path.parent)
     return module
+
+
+def _forget_neighbours(names: set[str], folder: Path) -> None:
+    """Unload the Python files that were imported from `folder`, so that another experiment gets its own."""
+    for name in names:
+        file, package = Path(getattr(sys.modules[name], "__file__", None) or ""), folder / name.partition(".")[0]
+        if file.suffix == ".py" and (file == package.with_suffix(".py") or file.is_relative_to(package)):
+            del sys.modules[name]
 
 
 def load_function(reference: str, key: str) -> Callable[..., Any]:

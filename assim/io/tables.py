@@ -53,7 +53,7 @@ def _find_header(lines: list[str], key: str, path: Path) -> tuple[int, str, list
                 if twice := [name for name in header if header.count(name) > 1]:
                     raise InputError(f"{path}, line {start + 1}: two columns are named '{twice[0]}'.")
                 return start, separator, header
-    raise InputError(f"{path} has no header line with a '{key}' column.")
+    raise InputError(f"{path} has no header line with a '{key}' column, set apart by commas, semicolons or tabs.")
 
 
 def _refuse(column: pd.Series, unread: pd.Series, path: Path, expected: str) -> None:
@@ -65,6 +65,10 @@ def _refuse(column: pd.Series, unread: pd.Series, path: Path, expected: str) -> 
 def read_observations(path: Path, fields: Collection[str]) -> pd.DataFrame:
     """A table for `Observations`, from a long CSV or from one with a column named after each field."""
     table, decimal_commas = read_csv(path, "time")
+    if "date" in table and (table["date"] != table["time"]).any():
+        raise InputError(f"{path} has both a 'date' and a 'time' column. Join them in 'time', as in 2001-03-04T12:00.")
+    if len(table) and table["time"].str.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d").all():
+        _refuse(table["time"], table["time"] != "", path, "clearly a number or a date. Write dates as 2001-03-04")
     named = {field.lower(): field for field in fields}
     for name in table.columns.difference(["station", "variable"]):
         column = table[name].mask(table[name].str.lower().isin(_MISSING))

@@ -16,12 +16,13 @@ def draw_noise(engine: Engine, stream: Stream, members: int, rank: int, seen: Ar
 
     Where members are to spare, its covariance is exactly I, and it is uncorrelated with `seen` (N, q): the
     orthonormal patterns of members that the last observations responded to. Otherwise later observations
-    would be explained by chance correlations with this noise.
+    would be explained by chance correlations with this noise. With too few members, it has equal variance
+    in all the directions that it spans.
     """
     basis = np.full((members, 1), members**-0.5)
     if seen is not None and 2 * seen.shape[1] < members and rank + seen.shape[1] < members:
         basis = np.hstack([basis, seen])
-    exact = rank <= min(members - basis.shape[1], _EXACT_RANK)
+    exact = rank <= _EXACT_RANK
     values, blocks = members * rank, list(enumerate(engine.split(members)))
     raw = [engine.derive(values, stream.normal, rows, rank, lane=lane) for lane, rows in blocks]
     sums = [engine.derive(values, _sums, raw[lane], basis[as_slice(rows)], exact, lane=lane) for lane, rows in blocks]
@@ -38,7 +39,9 @@ def _correction(sums: list[tuple[Array, Array]], members: int, removed: int) -> 
     if sums[0][1] is None:
         return overlap, np.sqrt((members - 1) / (members - removed))
     values, vectors = np.linalg.eigh(sum(gram for _, gram in sums) - overlap.T @ overlap)
-    return overlap, (vectors * np.sqrt((members - 1) / values)) @ vectors.T
+    kept = min(len(values), members - removed)
+    total, values, vectors = (members - 1) * len(values), values[-kept:], vectors[:, -kept:]
+    return overlap, (vectors * np.sqrt(total / kept / values)) @ vectors.T
 
 
 def _correct(raw: Array, basis: Array, correction: tuple[Array, Array | float]) -> Array:

@@ -45,10 +45,15 @@ def join(carried: Array, error: Array, smoothing: bool) -> tuple[Array, Array | 
             return np.asarray(np.linalg.qr(stacked, mode="r")), None
         rotation, factor = np.linalg.qr(stacked)
         return factor, rotation
-    spread = np.linalg.norm(stacked, axis=0)  # Scaled, so that the rank does not depend on units.
-    left, singular, _ = np.linalg.svd(stacked / np.where(spread > 0, spread, 1.0), full_matrices=False)
-    rotation = left[:, singular > 1e-12 * singular[0]]
+    rotation = independent_rows(stacked)
     return rotation.T @ stacked, rotation
+
+
+def independent_rows(factor: Array) -> Array:
+    """V with orthonormal columns, such that V' F is a factor of the same covariance with the fewest rows."""
+    spread = np.linalg.norm(factor, axis=0)  # Scaled, so that the rank does not depend on units.
+    left, singular, _ = np.linalg.svd(factor / np.where(spread > 0, spread, 1.0), full_matrices=False)
+    return left[:, singular > 1e-12 * singular[0]]
 
 
 def error_rows(system: System, k: int) -> Array:

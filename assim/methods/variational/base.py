@@ -17,6 +17,7 @@ from assim.methods.variational.loop import Damping, Proposal, Search, iterate
 from assim.methods.variational.trajectory import Series, Step, Trajectory, build, dot, states_are_free, try_build
 
 _START_PASSES = 3
+_LONGEST = 4.0
 
 
 @dataclass(frozen=True)
@@ -160,11 +161,12 @@ class _Rule:
         slope = dot(point.controls, step.controls) - dot(point.innovations, step.response)
         curvature = (1 + gamma**2) * length + dot(step.response, step.response)
         # A sampled step has the wrong length. The model's minimum along it always predicts a decrease.
-        best_factor = -slope / curvature if curvature > 0 else 0.0
+        # The limit keeps a step that is only rounding error from being blown up.
+        best_factor = float(np.clip(-slope / curvature, -_LONGEST, _LONGEST)) if curvature > 0 else 0.0
         factor = 1.0 if method.fixed_gamma else best_factor
         trial = method._best_trial(self.context, *_moved(point, step.scaled(factor)))
         # The Hessian is at least I, so damping hides at most this factor of the decrease on offer.
-        on_offer = (1 + gamma**2) * -slope * best_factor / 2
+        on_offer = (1 + gamma**2) * -best_factor * (slope + best_factor * curvature / 2)
         return Proposal(
             trial,
             trial.cost if trial else math.inf,

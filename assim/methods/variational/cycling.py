@@ -10,7 +10,10 @@ from assim.arrays import Array
 from assim.core.roots import FactorRoot, Part, Root, SumRoot
 from assim.core.system import System
 from assim.methods.base import Context, Outcome, Progress, Record
+from assim.methods.kalman.recursion import independent_rows
 from assim.methods.variational.base import FourDVar, VariationalState, judge
+
+_SMALL = 256
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,14 @@ class _WindowRecord:
         self._record.score(name, self._first + k, value)
 
 
+def _fewest_rows(root: Root, size: int) -> Root:
+    """A root with no idle whitened variables, where that is cheap. Members sample fewer of them better."""
+    if min(root.rank, size) > _SMALL or root.rank > 4 * _SMALL:
+        return root
+    rows = root.rows()
+    return FactorRoot(independent_rows(rows).T @ rows)
+
+
 class Cycling(FourDVar):
     """Besides the settings for one window:
 
@@ -56,6 +67,9 @@ class Cycling(FourDVar):
     window: PositiveInt | None = None
     inflation: PositiveFloat = 1.0
     static_weight: float = Field(default=0.0, ge=0, le=1)
+
+    def _radii(self) -> tuple[float, float | None] | None:
+        return None
 
     def _sampled_root(self, system: System, factor: Array) -> Root:
         """B from the factor (r, n) of a sample covariance."""
@@ -95,12 +109,12 @@ class Cycling(FourDVar):
             factor = (members - members.mean(axis=0)) / np.sqrt(count - 1)
         else:
             factor = state.outcome.factor
-        carried = self._sampled_root(system, self.inflation * factor)
-        if not self.static_weight or system.background_error is None:
-            return state.mean, carried
-        weights = np.sqrt([1 - self.static_weight, self.static_weight])
-        parts = [Part(root, weight=w) for root, w in zip((carried, system.background_error), weights, strict=True) if w]
-        return state.mean, SumRoot(parts, system.layout.size)
+        root = self._sampled_root(system, self.inflation * factor)
+        if self.static_weight and system.background_error:
+            weights = np.sqrt([1 - self.static_weight, self.static_weight])
+            pairs = zip((root, system.background_error), weights, strict=True)
+            root = SumRoot([Part(part, weight=weight) for part, weight in pairs if weight], system.layout.size)
+        return state.mean, root if self._radii() else _fewest_rows(root, system.layout.size)
 
     def _progress(self, context: Context, state: VariationalState | CyclingState) -> Progress:
         if isinstance(state, CyclingState):

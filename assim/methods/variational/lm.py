@@ -58,7 +58,7 @@ class LM(Cycling):
         links, _ = _filter(context, Linearized(context.system, best, 0.0), state.rounding)
         for time in smooth(links, with_spread=True):
             context.record.estimate("analysis", time.k, best.states[time.k], time.spread)
-        return Outcome(factor=links[-1].analysis.factor)
+        return Outcome(factor=np.asarray(np.linalg.qr(links[-1].analysis.factor, mode="r")))  # at most n rows
 
 
 def _filter(context: Context, problem: Linearized, rounding: float) -> tuple[list[Link], list[Array]]:

@@ -39,14 +39,17 @@ class _Window:
     taper: Taper
     order: Array
     cells: Array
+    placed: Array  # which of the unsorted controls have a position
     observed_at: Array
 
     @classmethod
     def of(cls, system: System, radius: float, vertical_radius: float | None) -> "_Window":
         taper, times = taper_for(system, radius, vertical_radius), range(len(system.times))
         cells = np.concatenate([root.cells(system.layout.cells) for root in map(system.error, times) if root])
-        order = np.lexsort(taper.frame.of_cells(cells).T[::-1])
-        return cls(taper, order, cells[order], np.vstack([observation_positions(system, taper, k) for k in times]))
+        positions = taper.frame.of_cells(cells)
+        order = np.lexsort(positions.T[::-1])
+        observed_at = np.vstack([observation_positions(system, taper, k) for k in times])
+        return cls(taper, order, cells[order], ~np.isnan(positions[:, 0]), observed_at)
 
     def sites(self, columns: range) -> Sites:
         return Sites(self.taper.frame.of_cells(self.cells[as_slice(columns)]))
@@ -57,28 +60,22 @@ class Geometry:
     window: Handle
     sites: list[Handle]  # of each tile of the sorted controls
     order: Array
-    unplaced: Array  # which controls have no position
+    placed: Array
 
     @classmethod
     def of(cls, context: Context, radius: float, vertical_radius: float | None) -> "Geometry":
         engine = context.engine
         window = engine.submit(_Window.of, context.shared, radius, vertical_radius)
-        order, unplaced = engine.fetch([engine.submit(_order, window)])[0]
+        order, placed = engine.fetch([engine.submit(operator.attrgetter("order", "placed"), window)])[0]
         sites = [
             engine.submit(_Window.sites, window, part, lane=lane) for lane, part in enumerate(engine.split(len(order)))
         ]
-        return cls(window, sites, order, unplaced)
+        return cls(window, sites, order, placed)
 
     def unsorted(self, tiles: list[Array]) -> Array:
         controls = np.empty((*tiles[0].shape[:-1], len(self.order)))
         controls[..., self.order] = np.concatenate(tiles, axis=-1)
         return controls
-
-
-def _order(window: _Window) -> tuple[Array, Array]:
-    unplaced = np.empty(len(window.order), bool)
-    unplaced[window.order] = np.isnan(window.taper.frame.of_cells(window.cells)[:, 0])
-    return window.order, unplaced
 
 
 def _respond(problem: Linearized, steps: Array, first: int | None, path: list[Array] | None = None) -> Array:
@@ -96,13 +93,13 @@ def _respond(problem: Linearized, steps: Array, first: int | None, path: list[Ar
 
 
 def _perturb(problem: Linearized, window: _Window, stream: Stream, rows: range) -> tuple[Array, Array]:
-    perturbations = _projected(problem.system, stream.normal(rows, len(window.order)))
+    perturbations = _projected(problem.system, stream.normal(rows, len(window.order))) * window.placed
     return perturbations[:, window.order], _respond(problem, perturbations, rows.start)
 
 
 def _follow(problem: Linearized, step: Array) -> Step:
     path: list[Array] = []
-    size = np.sqrt(np.mean(step**2)) or 1.0
+    size = _size(step)
     response = size * _respond(problem, step[None] / size, None, path)[0]
     edges = np.cumsum([len(part) for part in problem.about.innovations])[:-1]
     return Step(size * np.vstack(path), _by_time(problem.system, step), np.split(response, edges))
@@ -133,18 +130,14 @@ def _solve_locally(
     for group, roots, sensitivity in local_problems(
         sites, window.taper, window.observed_at, scale * np.vstack(responses)
     ):
+        if group.averaged:
+            continue
         shifted, current = innovations[:, group.observations] * roots
         gain, own = Gain.of(sensitivity), nearby[owners[group.columns[:, 0]]]
-        weights = np.zeros((len(roots), 2, members))
-        weights[:, 0] = gain.mean(shifted)
-        if not group.averaged:
-            pull = (sensitivity @ current[..., None])[..., 0] - scale * own[:, :-1]
-            # The prior's curvature in ensemble space, U U' / N, is about the number of controls nearby over N.
-            weights[:, 1] = gain.solve(pull, np.maximum(own[:, -1:] / members, 1))
-        values = scale * weights @ tile[:, group.columns].transpose(1, 0, 2)
-        directions[:, group.columns] = (values.mean(axis=0, keepdims=True) if group.averaged else values).transpose(
-            1, 0, 2
-        )
+        pull = (sensitivity @ current[..., None])[..., 0] - scale * own[:, :-1]
+        # The prior's curvature in ensemble space, U U' / N, is about the number of controls nearby over N.
+        weights = np.stack([gain.mean(shifted), gain.solve(pull, np.maximum(own[:, -1:] / members, 1))], axis=1)
+        directions[:, group.columns] = scale * (weights @ tile[:, group.columns].transpose(1, 0, 2)).transpose(1, 0, 2)
     return directions
 
 
@@ -152,11 +145,10 @@ def _products(tile: Array, others: Array) -> Array:
     return np.hstack([tile @ tile.T, tile @ others.T])
 
 
-def _unit_rows(rows: list[Array], size: int) -> tuple[Array, Array]:
-    """The rows that are not zero, scaled to be as large as a member's perturbation, and their own sizes."""
-    stacked = np.reshape(rows, (-1, size))
-    sizes = np.sqrt(np.mean(stacked**2, axis=1))
-    return stacked[sizes > 0] / sizes[sizes > 0, None], sizes
+def _size(rows: Array) -> Array:
+    """What to divide each row by to make it as large as a member's perturbation."""
+    sizes = np.sqrt(np.mean(rows**2, axis=-1, keepdims=True))
+    return np.where(sizes > 0, sizes, 1.0)
 
 
 def localized_step(context: Context, problem: Linearized, geometry: Geometry, members: int, stream: Stream) -> Step:
@@ -164,11 +156,12 @@ def localized_step(context: Context, problem: Linearized, geometry: Geometry, me
     controls, innovation = np.concatenate(problem.about.controls), np.concatenate(problem.about.innovations)
 
     def respond(rows: Array) -> Array:
-        parts = [part for part in engine.split(len(rows)) if part]
-        tasks = [
-            engine.submit(_respond, space, rows[as_slice(part)], None, lane=lane) for lane, part in enumerate(parts)
-        ]
-        return np.vstack([np.zeros((0, len(innovation))), *engine.fetch(tasks)])
+        parts = enumerate(engine.split(len(rows)))
+        return np.vstack(
+            engine.fetch(
+                [engine.submit(_respond, space, rows[as_slice(part)], None, lane=lane) for lane, part in parts]
+            )
+        )
 
     runs = [
         engine.submit(_perturb, space, geometry.window, stream, rows, lane=lane)
@@ -176,10 +169,12 @@ def localized_step(context: Context, problem: Linearized, geometry: Geometry, me
     ]
     tiles = Blocks(engine, members, len(controls), [engine.derive(0, operator.getitem, run, 0) for run in runs]).tiles()
     responses = [engine.submit(operator.getitem, run, 1, lane=lane) for lane, run in enumerate(runs)]
-    known, sizes = _unit_rows([controls], len(controls))
+    # Controls with no position, such as parameters, are not perturbed. Each is a direction of its own.
+    unplaced, placed = np.flatnonzero(~geometry.placed), controls * geometry.placed
+    known = np.vstack([placed / _size(placed), unplaced[:, None] == np.arange(len(controls))])
     known_responses = respond(known)
     # The damped prior's mean is the step -a v, so the innovation is taken from there.
-    shifted = innovation + a * sizes[0] * known_responses[0] if sizes[0] else innovation
+    shifted = innovation + a * _size(placed) * known_responses[0]
     own = list(enumerate(zip(geometry.sites, tiles.parts, tiles.columns, strict=True)))
     sums = [
         engine.submit(_site_sums, sites, tile, controls[geometry.order[as_slice(columns)]], lane=lane)
@@ -191,9 +186,8 @@ def localized_step(context: Context, problem: Linearized, geometry: Geometry, me
         )
         for lane, (sites, tile, _) in own
     ]
-    mean, newton = _projected(context.system, geometry.unsorted(engine.fetch(local)))
-    # What has no position was averaged over sites, so it needs a length of its own.
-    fresh, _ = _unit_rows([mean * ~geometry.unplaced, mean * geometry.unplaced, newton], len(controls))
+    fresh = _projected(context.system, geometry.unsorted(engine.fetch(local)))
+    fresh /= _size(fresh)
     all_responses = np.vstack([*engine.fetch(responses), known_responses, respond(fresh)])
     step = _best_in_span(geometry, tiles, np.vstack([known, fresh]), all_responses, problem)
     return engine.fetch([engine.submit(_follow, space, step)])[0]
@@ -209,9 +203,10 @@ def _best_in_span(geometry: Geometry, tiles: Tiles, others: Array, responses: Ar
     ]
     upper = np.sum(engine.fetch(tasks), axis=0)
     products = np.vstack([upper, np.hstack([upper[:, count:-1].T, others @ rows.T])])
-    values, vectors = np.linalg.eigh(products[:, :-1])
+    lengths = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1))
+    values, vectors = np.linalg.eigh(products[:, :-1] / np.outer(lengths, lengths))
     kept = values > 1e-6 * values[-1]  # Nearer dependence would magnify the error of the differences.
-    basis = (vectors[:, kept] / np.sqrt(values[kept])).T
+    basis = (vectors[:, kept] / np.sqrt(values[kept])).T / lengths
     start, sensitivity = -a * basis @ products[:, -1], basis @ responses
     innovation = np.concatenate(problem.about.innovations) - start @ sensitivity
     weights = (start + np.sqrt(a) * Gain.of(np.sqrt(a) * sensitivity).mean(innovation)) @ basis
