@@ -78,6 +78,26 @@ def lorenz96():
     over_seeds("lorenz96_enkf", {})
     over_seeds("lorenz96_enkf", {"method.name": "etkf", "method.inflation": 1.02})
     over_seeds("lorenz96_enkf", {"method.name": "enks", "method.inflation": 1.02, "method.lag": 10})
+    over_seeds("lorenz96_letkf", {})
+    over_seeds("lorenz96_letkf", {"method.inflation": 1.0, "method.adaptive_inflation": True})
+    over_seeds("lorenz96_letkf", {"method.inflation": 1.0, "method.relaxation": 0.4})
+
+
+def cg_filters():
+    for name, exact, sizes in (("heat_cg", "kf", [50]), ("lorenz95_cg", "ekf", [10, 20, 50])):
+        for method in (exact, "cg_kf", "cg_vkf"):
+            over_seeds(name, {"method.name": method})
+        for members in sizes:
+            over_seeds(name, {"method.name": "cg_enkf", "method.members": members})
+            over_seeds(name, {"method.name": "enkf", "method.members": members})
+
+
+def cycling():
+    """Both methods' settings were tuned on seed 11."""
+    over_seeds("lorenz96_cycling", {})
+    over_seeds("lorenz96_cycling", {"method.members": 25, "method.static_weight": 0.2})
+    over_seeds("lorenz96_cycling", {"method.static_weight": 0, "method.inflation": 1.2})
+    over_seeds("lorenz96_cycling", {"method.name": "etkf", "method.inflation": 1.4, "method.rotate": True})
 
 
 def pacific():
@@ -105,6 +125,18 @@ def by_iteration(name, settings):
     print(f"{name} {settings}: RMSE {result.attrs['rmse']:.3f}, spread {result.attrs['spread']:.3f}; cost {costs}")
 
 
+def localized():
+    for seed in (1, 2, 3):
+        for settings in ({}, {"method.radius": None}, {"method.name": "lm"}):
+            by_iteration("lorenz96_4dvar", settings | {"seed": seed})
+
+
+def qg():
+    for seed in (1, 2, 3):
+        for settings in ({}, {"method.radius": None}, {"method.name": "lm"}):
+            by_iteration("qg_4dvar", settings | {"seed": seed})
+
+
 def qg_gamma():
     """About half an hour."""
     thesis = {"method": {"name": "lm_enks", "members": 3000, "iterations": 8, "first_guess": "background"}}
@@ -113,7 +145,10 @@ def qg_gamma():
         by_iteration("qg_4dvar", thesis | {"method.fixed_gamma": True, "method.gamma": gamma, "method.tolerance": 0})
 
 
-STUDIES = {study.__name__: study for study in (lorenz63, rosenbrock, lorenz96, pacific, qg_gamma)}
+STUDIES = {
+    study.__name__: study
+    for study in (lorenz63, rosenbrock, lorenz96, pacific, cg_filters, localized, cycling, qg, qg_gamma)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", assim.FitWarning)

@@ -119,24 +119,25 @@ def _solve_locally(
     innovations: Array,
     variance: float,
 ) -> Array:
-    """Two directions (2, columns) for this tile. `innovations` (2, m) are at the damped prior's mean and at v.
+    """A direction on this tile for each row of `innovations` (r, m).
 
-    The first is the local posterior mean, which is the better one far from the minimum but stays noisy at it.
-    The second is a Newton step in ensemble space, whose noise shrinks with the gradient.
+    The first row is the innovation at v. It gives a Newton step in ensemble space, whose noise shrinks with the
+    gradient. The others give local posterior means, which do better far from the minimum but stay noisy at it.
     """
     members, scale = len(tile), np.sqrt(variance / len(tile))
     nearby, owners = sites.gather(window.taper, *map(np.vstack, zip(*sums, strict=True)))
-    directions = np.zeros((2, tile.shape[1]))
+    directions = np.zeros((len(innovations), tile.shape[1]))
     for group, roots, sensitivity in local_problems(
         sites, window.taper, window.observed_at, scale * np.vstack(responses)
     ):
         if group.averaged:
             continue
-        shifted, current = innovations[:, group.observations] * roots
+        current, *others = innovations[:, group.observations] * roots
         gain, own = Gain.of(sensitivity), nearby[owners[group.columns[:, 0]]]
         pull = (sensitivity @ current[..., None])[..., 0] - scale * own[:, :-1]
         # The prior's curvature in ensemble space, U U' / N, is about the number of controls nearby over N.
-        weights = np.stack([gain.mean(shifted), gain.solve(pull, np.maximum(own[:, -1:] / members, 1))], axis=1)
+        newton = gain.solve(pull, np.maximum(own[:, -1:] / members, 1))
+        weights = np.stack([newton, *map(gain.mean, others)], axis=1)
         directions[:, group.columns] = scale * (weights @ tile[:, group.columns].transpose(1, 0, 2)).transpose(1, 0, 2)
     return directions
 
@@ -175,15 +176,15 @@ def localized_step(context: Context, problem: Linearized, geometry: Geometry, me
     known_responses = respond(known)
     # The damped prior's mean is the step -a v, so the innovation is taken from there.
     shifted = innovation + a * _size(placed) * known_responses[0]
+    # The rest give the changes that would offset each unplaced control, so that it can move far in one step.
+    innovations = np.vstack([innovation, shifted, known_responses[1:]])
     own = list(enumerate(zip(geometry.sites, tiles.parts, tiles.columns, strict=True)))
     sums = [
         engine.submit(_site_sums, sites, tile, controls[geometry.order[as_slice(columns)]], lane=lane)
         for lane, (sites, tile, columns) in own
     ]
     local = [
-        engine.submit(
-            _solve_locally, geometry.window, sites, tile, responses, sums, np.array([shifted, innovation]), a, lane=lane
-        )
+        engine.submit(_solve_locally, geometry.window, sites, tile, responses, sums, innovations, a, lane=lane)
         for lane, (sites, tile, _) in own
     ]
     fresh = _projected(context.system, geometry.unsorted(engine.fetch(local)))
