@@ -108,6 +108,7 @@ class LowRank(Covariance):
     @classmethod
     def from_ensemble(cls, members: Any) -> "LowRank":
         """The sample covariance of fields along a `member` dimension, or of an array (members, ...)."""
+        members = members.to_dataset() if isinstance(members, xr.DataTree) else members
         labelled = isinstance(members, xr.Dataset | xr.DataArray)
         values = as_dataset(members, "The members") if labelled else as_numbers(members, "The members")
         count = values.sizes.get("member", 0) if isinstance(values, xr.Dataset) else len(np.atleast_1d(values))
