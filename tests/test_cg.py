@@ -129,3 +129,14 @@ def test_a_truncated_spread_says_so():
     result = assim.run(Gaussian(1).problem(), assim.CGVKF(rank=2))
     assert "Krylov" in result["analysis_spread"]["x"].attrs["comment"]
     assert result["scores"]["cg_residual"].max() > 1e-6
+
+
+def test_compression_keeps_a_field_with_small_units():
+    like = xr.Dataset({"p": ("s", np.zeros(40)), "q": ("s", np.zeros(40))})
+    modes = assim.compress(assim.Spatial(std={"p": 100, "q": 1e-3}, length={"p": 5, "q": 6}), like=like, rank=20).modes
+    assert_allclose(np.sqrt((modes["q"] ** 2).sum("mode")), 1e-3, rtol=0.01)
+
+
+def test_an_unsymmetric_matrix_is_refused():
+    with pytest.raises(assim.InputError, match="not symmetric"):
+        assim.conjugate_gradients((2 * np.eye(3) + np.eye(3, k=1)).dot, np.ones(3), iterations=3)

@@ -187,3 +187,42 @@ def test_the_localized_step_minimizes_the_same_cost(shape):
 def test_bad_input(problem, method, message):
     with pytest.raises(assim.InputError, match=message):
         assim.run(problem(), method())
+
+
+def test_a_surface_field_does_not_join_the_levels():
+    mean = ensemble(depth=[0.0, 500, 4000], lat=[0.0, 5], lon=[0.0, 5])[0].drop_vars("member", errors="ignore")
+    members = xr.Dataset({"f": mean, "top": mean[0].drop_vars("depth")}) + xr.DataArray(np.arange(9.0), dims="member")
+    table = {"time": [0], "variable": "f", "depth": 0, "lat": 0, "lon": 0, "value": 9.0}
+    problem = assim.Problem(model=lambda x: x, background=members, observations=assim.Observations(table, std=1))
+    result = assim.run(problem, assim.LMEnKS(radius=300, vertical_radius=50))
+    moved = np.abs(result["analysis"]["f"] - result["forecast"]["f"]).values[0, :, 0, 0]
+    assert moved[1:].max() < 0.02 * moved[0]  # What is left is the unfinished minimization.
+    found = analysed(members, table | {"variable": "top"}, assim.LETKF(radius=300, vertical_radius=50))["f"]
+    assert list((found != members.f).any(["member", "lat", "lon"])) == [True, False, False]
+
+
+def test_staggered_axes_are_matched_by_name():
+    members = xr.Dataset(
+        {"f": ensemble(y=np.arange(4.0), x=np.arange(4.0)), "u": ensemble(xu=np.arange(4.0), y=np.arange(4.0))}
+    )
+    found = analysed(members, {"variable": ["f"], "x": 3, "y": 0, "value": 1.0}, assim.LETKF(radius=1))
+    assert np.argwhere((found["u"] != members.u).any("member").values).tolist() == [[3, 0]]
+
+
+def test_what_is_not_observed_is_not_inflated():
+    members = ensemble(s=np.arange(5.0))
+    found = analysed(members, {"index": [0], "value": 1.0}, assim.LETKF(radius=2, inflation=2))["f"]
+    assert_allclose(found[:, 2:], members[:, 2:])
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        (ensemble(lat=[0.0, 1], lon=[0.0, 1]), r"No grid point lies within the radius \(5, in km\)"),
+        (ensemble(lat=[0.0, 1], lon=[0.0, 1]).drop_vars("lat"), "'lat' has no coordinate"),
+        (ensemble(y=[0.0, 1]).assign_coords(y=("y", [0, 1], {"units": "degrees"})), "'y' is in degrees"),
+    ],
+)
+def test_degrees_are_never_taken_for_kilometres(members, message):
+    with pytest.raises(assim.InputError, match=message):
+        analysed(members, {"lat": [0.5], "lon": 0.5, "y": 0.5, "value": 1.0}, assim.LETKF(radius=5))

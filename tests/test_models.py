@@ -108,3 +108,8 @@ def test_qg_4dvar_lowers_the_error():
     settings = {"time.cycles": 2, "truth.spinup": 10, "method.members": 30, "method.iterations": 3}
     result = assim.Experiment("qg_4dvar", settings).run()
     assert result.attrs["rmse"] < 0.3 * float(result["scores"]["forecast_rmse"].mean())
+
+
+def test_qg_refuses_another_grid():
+    with pytest.raises(assim.InputError, match="'y' differs"):
+        advance(assim.models.QG(), assim.models.QG().initial_state().sortby("y", ascending=False), [0, 1])

@@ -16,6 +16,14 @@ from assim.linalg.cg import conjugate_gradients
 _PROBES = 30
 
 
+def typical_spread(variance: Array, layout: Layout) -> Array:
+    """Each element's field's root mean `variance` (n,). Dividing by it keeps units from deciding what is kept."""
+    unit = np.empty(layout.size)
+    for field in layout.fields.values():
+        unit[field.span] = np.sqrt(variance[field.span].mean()) or 1.0
+    return unit
+
+
 def leading_factor(apply: Callable[[Array], Array], size: int, steps: int, rank: int, stream: Stream) -> Array:
     """The `rank` leading modes (rank, n) that `steps` iterations find, from a vector of random signs."""
     rng = stream.generator()
@@ -38,7 +46,7 @@ def compress(covariance: Covariance | Callable[[Array], Array], *, like: Any, ra
             variance is estimated from random probes.
         like: A state on the grid.
     """
-    layout, stream = Layout(as_dataset(like, "like")), Stream(seed)
+    layout, stream = Layout(as_dataset(like, "like").isel(member=0, missing_dims="ignore")), Stream(seed)
     if not isinstance(rank, int | np.integer) or not 1 <= rank <= layout.size:
         raise InputError(f"rank is {rank!r}, but must be a whole number from 1 to {layout.size}.")
     root = covariance.bind(layout, "The covariance") if isinstance(covariance, Covariance) else None
@@ -47,13 +55,15 @@ def compress(covariance: Covariance | Callable[[Array], Array], *, like: Any, ra
         raise InputError(
             f"The covariance must be one such as assim.Dense(matrix), or a function, not {type(apply).__name__}."
         )
+    unit = typical_spread(root.variance(), layout) if root else np.ones(layout.size)
     # The last modes that Lanczos finds are poor, so it takes more steps than are kept.
-    factor = leading_factor(apply, layout.size, 2 * rank + 20, rank, stream.at("start"))
+    scaled = (lambda vector: apply(vector / unit) / unit) if root else apply
+    factor = leading_factor(scaled, layout.size, 2 * rank + 20, rank, stream.at("start"))
     captured = float(np.vdot(factor, factor))
     if root:
-        total = float(root.variance().sum())
+        total = float(np.sum(root.variance() / unit**2))
     else:
         probes = (stream.at("probe", n).generator().choice([-1.0, 1.0], layout.size) for n in range(_PROBES))
         rest = np.mean([z @ apply(z.copy()) - np.sum((factor @ z) ** 2) for z in probes])
         total = captured + max(float(rest), 0.0)
-    return Compressed(layout.to_dataset(factor, ("mode",)), min(captured / total, 1.0) if total else 1.0)
+    return Compressed(layout.to_dataset(factor * unit, ("mode",)), min(captured / total, 1.0) if total else 1.0)

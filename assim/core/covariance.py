@@ -33,6 +33,12 @@ class Covariance(ABC):
 
     __rmul__ = __mul__
 
+    def __truediv__(self, divisor: float) -> "Covariance":
+        return self * (1 / divisor)
+
+    def __radd__(self, zero: int) -> "Covariance":
+        return self if isinstance(zero, int) and zero == 0 else NotImplemented  # for sum()
+
 
 @dataclass(frozen=True, eq=False)
 class _Sum(Covariance):

@@ -87,7 +87,7 @@ class _Calls(Propagator):
 
         return function(states, self.layout, offers, read, parameters).astype(states.dtype)
 
-    def advance(self, states: Array, interval: Interval, **parameters: Array) -> Array:
+    def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         for offers in self._steps(interval):
             states = self._apply(self.function, states, offers, parameters)
         return states

@@ -31,7 +31,10 @@ class LocalizedRoot(Root):
         bumps = sparse.lil_array((layout.size, len(centres)))
         bumps[np.setdiff1d(np.arange(layout.size), placed)] = 1.0  # What has no position overlaps all.
         total = bumps.tocsr()
-        for block, indices, weights in Neighbours(half, positions[centres]).of(positions[placed]):
+        sources = positions[centres]
+        if not np.isnan(sources[:, -1]).all():  # A centre with no level would join all levels to each other.
+            sources[np.isnan(sources[:, -1]), -1] = positions[np.isfinite(positions[:, -1]), -1][0]
+        for block, indices, weights in Neighbours(half, sources).of(positions[placed]):
             rows = np.repeat(placed[block], indices.shape[1])
             total += sparse.csr_array((np.sqrt(weights).ravel(), (rows, indices.ravel())), shape=total.shape)
         self._bumps = sparse.diags_array(total.power(2).sum(axis=1) ** -0.5) @ total

@@ -13,7 +13,7 @@ class Propagator(ABC):
     """A model that has been fitted to a state's layout and to the problem's times."""
 
     @abstractmethod
-    def advance(self, states: Array, interval: Interval, **parameters: Array) -> Array:
+    def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         """M(x) for each row of `states` (N, n), which stays unchanged. Estimated `parameters` are (N,) each."""
 
     def tangent(self, state: Array, directions: Array, interval: Interval) -> Array | None:

@@ -43,7 +43,7 @@ class _Augmented(Propagator):
     model: Propagator
     names: tuple[str, ...]
 
-    def advance(self, states: Array, interval: Interval, **parameters: Array) -> Array:
+    def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         fields, values = np.hsplit(states, [-len(self.names)])
         return np.hstack([self.model.advance(fields, interval, **dict(zip(self.names, values.T, strict=True))), values])
 

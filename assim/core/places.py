@@ -8,7 +8,7 @@ import pandas as pd
 
 from assim.arrays import Array
 from assim.core.correlation import EARTH_RADIUS_KM, unit_vectors
-from assim.core.grid import Axis, Kind, axes_of, scattered_coordinates
+from assim.core.grid import Axis, Kind, measurable_axes, scattered_coordinates
 from assim.core.interpolation import position_column
 from assim.core.layout import Field, Layout
 from assim.core.observations import numeric_column
@@ -32,7 +32,7 @@ def _coordinates(layout: Layout, field: Field) -> list[_Coordinate]:
                 values = given.expand_dims([dim for dim in field.dims if dim not in given.dims]).transpose(*field.dims)
                 found.append(_Coordinate(Axis(str(given.name), np.zeros(0), kind, None), values.values.astype(float)))
         return found
-    axes = axes_of(layout, field)
+    axes = measurable_axes(layout, field)
     return [_Coordinate(*pair) for pair in zip(axes, np.ix_(*(axis.values for axis in axes)), strict=True)]
 
 
@@ -59,10 +59,6 @@ class Frame:
     def _columns(self, field: Field, axes: list[Axis]) -> list[int]:
         """Which of the frame's horizontal axes each of the field's is."""
         kinds: list[Kind] = [axis.kind for axis in axes]
-        if set(kinds) - {"plain"} and sorted(kinds) != ["latitude", "longitude"]:
-            raise InputError(
-                f"Distances on a sphere need just a latitude and a longitude, but '{field.name}' has {field.dims}."
-            )
         if not axes:
             return []
         self._axes = self._axes or sorted(axes, key=lambda axis: axis.kind)
@@ -72,7 +68,8 @@ class Frame:
         if "latitude" in kinds:
             return [int(kind == "longitude") for kind in kinds]
         own, known = [axis.name for axis in axes], [axis.name for axis in self._axes]
-        return [known.index(name) for name in own] if set(own) == set(known) else list(range(len(own)))
+        unmatched = iter(index for index, name in enumerate(known) if name not in own)  # staggered ones
+        return [known.index(name) if name in known else next(unmatched) for name in own]
 
     def _blank(self, count: int) -> Array:
         positions = np.full((count, max(len(self._axes), 1) + 1), np.nan)
@@ -91,8 +88,6 @@ class Frame:
 
     def of_rows(self, table: pd.DataFrame, operator: Operator) -> Array:
         """Observations lie at the cell that each picks out, or else where the table's columns say."""
-        if (elements := operator.elements()) is not None:
-            return self.of_cells(self._layout.cells[elements])
         positions, named = self._blank(len(table)), set()
         for _, columns in self._fields:
             for column, coordinate in columns:
@@ -100,6 +95,9 @@ class Frame:
                     values = numeric_column(table, name)
                     positions[:, column] = np.where(np.isfinite(values), values, positions[:, column])
                     named.add(column)
+        if (elements := operator.elements()) is not None:
+            cells = self.of_cells(self._layout.cells[elements])
+            return np.where(np.isnan(cells), positions, cells)
         for column, axis in enumerate(self._axes):
             if column not in named and len(axis.values) == 1:
                 positions[:, column] = axis.values[0]

@@ -55,6 +55,8 @@ class Problem:
     ) -> None:
         if not isinstance(observations, Observations):
             raise InputError("observations must be an assim.Observations, as in Observations(table, std=...).")
+        if not isinstance(parameters, Mapping | None):
+            raise InputError('parameters must be a dict by name, as in {"rate": assim.Parameter(mean=1, std=0.5)}.')
         if isinstance(model, type):
             raise InputError(f"The model is the class {model.__name__}. Make one, as in {model.__name__}().")
         prior = as_dataset(background, "The background")

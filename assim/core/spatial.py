@@ -13,7 +13,7 @@ from pydantic import PositiveFloat
 from assim.arrays import Array
 from assim.core.correlation import Shape, correlation
 from assim.core.covariance import Covariance, std_vector
-from assim.core.grid import axes_of, scattered_coordinates
+from assim.core.grid import axes_of, measurable_axes, scattered_coordinates
 from assim.core.layout import Field, Layout
 from assim.core.roots import DiagonalRoot, Part, Root, SumRoot
 from assim.core.spectral import HorizontalRoot
@@ -54,7 +54,7 @@ class Spatial(Settings, Covariance):
         length = self.length.get(field.name) if isinstance(self.length, Mapping) else self.length
         if length is None:
             raise InputError(f"{what}'s length lacks the field '{field.name}'.")
-        axes = axes_of(layout, field)
+        axes = measurable_axes(layout, field)
         vertical = [index for index, axis in enumerate(axes) if axis.kind == "vertical"][:1]
         if self.vertical_correlation and not any(
             axis.kind == "vertical" for other in layout.fields.values() for axis in axes_of(layout, other)

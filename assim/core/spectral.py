@@ -52,10 +52,14 @@ class HorizontalRoot:
         self._axes, self._function, self._length = axes, function, length
         distances = np.linspace(0, 50, 501)
         self._reach = length * float(distances[np.argmax(function(distances) < _NEGLIGIBLE)] or 50)
-        self._sphere = {axis.kind for axis in axes} == {"latitude", "longitude"} and len(axes) == 2
-        if not self._sphere and any(axis.kind != "plain" for axis in axes):
-            names = tuple(axis.name for axis in axes)
-            raise InputError(f"{what}: distances on a sphere need just a latitude and a longitude, not {names}.")
+        self._sphere = any(axis.kind == "latitude" for axis in axes)
+        for axis in axes:
+            if axis.period and np.ptp(axis.values) >= axis.period:
+                raise InputError(f"{what}: the last point of '{axis.name}' repeats the first. Drop it.")
+            if axis.period and not self._sphere and length > axis.period:
+                raise InputError(
+                    f"{what}: the length, {length:g}, exceeds the period of '{axis.name}', {axis.period:g}."
+                )
         self._rings = self._choose_rings()
         self.shape = tuple(len(axis.values) for axis in axes)
         self.padded = tuple(ring.count if ring else size for ring, size in zip(self._rings, self.shape, strict=True))

@@ -41,7 +41,8 @@ class UserFunction:
         except ValueError:  # Compiled functions may have no signature.
             return set()
         if not parameters or parameters[0].name in offered:
-            raise InputError(f"The {self.name} must take the state as its first argument.")
+            first = "direction" if "state" in offered else "state"
+            raise InputError(f"The {self.name} must take the {first} as its first argument.")
         for parameter in parameters[1:]:
             variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
             if parameter.name not in offered and parameter.default is parameter.empty and not variadic:

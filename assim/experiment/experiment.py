@@ -55,7 +55,10 @@ class Experiment:
         if "method.name" in settings and isinstance(table, dict) and settings["method.name"] != table.get("name"):
             new, old = _method_named(settings["method.name"]), METHODS.get(str(table.get("name")))
             # Only real settings of the old method are dropped, so a misspelt key is still an error.
-            dropped = [key for key in table if old and key in old.model_fields and key not in new.model_fields]
+            usable = set(new.model_fields)
+            if "window" in usable and "window" not in table and "method.window" not in settings:
+                usable.remove("inflation")
+            dropped = [key for key in table if old and key in old.model_fields and key not in usable]
             for key in dropped:
                 del table[key]
             if dropped:

@@ -65,6 +65,8 @@ def conjugate_gradients(
     It stops after `iterations` steps, or when the residual is below `tolerance` times |rhs|. With a tolerance of
     0 it always takes min(iterations, n) steps, and goes on from a random vector whenever the space closes.
     """
+    if not callable(apply):
+        raise InputError("The matrix must be given as a function that multiplies a vector, such as matrix.dot.")
     rhs = np.asarray(rhs, dtype=float)
     if rhs.ndim != 1 or not np.isfinite(rhs).all():
         raise InputError(f"The right-hand side must be a finite vector, but has shape {rhs.shape} or NaN values.")
@@ -83,6 +85,8 @@ def conjugate_gradients(
         largest = max(largest, abs(matrix[rank, rank]))
         product -= matrix[rank, rank] * vectors[rank]
         if rank:
+            if abs(vectors[rank - 1] @ product - coupling) > 1e-3 * max(largest, coupling):
+                raise InputError("The matrix is not symmetric.")
             matrix[rank, rank - 1] = matrix[rank - 1, rank] = coupling
             product -= coupling * vectors[rank - 1]
         pivot = matrix[rank, rank] - coupling**2 / pivot  # of T's Cholesky factorization

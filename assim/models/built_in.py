@@ -38,6 +38,10 @@ class BuiltIn(Settings, Model):
         given = next(iter(layout.fields.values()))
         if set(given.dims) == set(own.dims) and given.dims != own.dims:
             raise InputError(f"{name} needs the dimensions in the order {own.dims}, not {given.dims}.")
+        if given.dims == own.dims and own.ndim > 1:
+            for dim, size in zip(given.dims, given.shape, strict=True):
+                if size != own.sizes[dim] or (dim in layout.coords and not np.allclose(layout.coords[dim], own[dim])):
+                    raise InputError(f"The background's '{dim}' differs from that of {name}'s initial_state().")
         if times.dates:
             raise InputError(f"{name} needs times that are numbers, not dates.")
         require_estimable(parameters, self._estimable(), name)

@@ -79,7 +79,7 @@ class _Diffusion(Propagator):
             result[row] = field.ravel()
         return result
 
-    def advance(self, states: Array, interval: Interval, **parameters: Array) -> Array:
+    def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         own = {"diffusion": self.model.diffusion, "source": self.model.source}
         return self._steps(states, interval, **own | parameters)
 

@@ -52,7 +52,7 @@ class _Products(Propagator):
             rows = rows @ self.matrix.T + offset
         return rows
 
-    def advance(self, states: Array, interval: Interval, **parameters: Array) -> Array:
+    def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         return self._repeat(states, self.offset, interval)
 
     def tangent(self, state: Array, directions: Array, interval: Interval) -> Array:

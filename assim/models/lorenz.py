@@ -33,7 +33,7 @@ class _Flow(BuiltIn):
 class _RungeKutta(Propagator):
     flow: _Flow
 
-    def advance(self, states: Array, interval: Interval, **parameters: Array) -> Array:
+    def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         count = interval.steps_of_at_most(self.flow.step)
         dt, tendency = interval.length / count, partial(self.flow._tendency, values=vars(self.flow) | parameters)
         x = np.ascontiguousarray(states.T)

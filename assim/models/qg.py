@@ -152,7 +152,7 @@ class Channel(Propagator):
     def invert(self, q: Array) -> Array:
         return self._flow[:, 1:-1] + self._in_waves(q - self._base[:, 1:-1], self._inverse)
 
-    def advance(self, states: Array, interval: Interval, **parameters: Array) -> Array:
+    def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         from assim.models.advection import advect
 
         model, count = self._model, interval.steps_of_at_most(self._model.step)

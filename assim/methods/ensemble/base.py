@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import AfterValidator, Field, PositiveFloat
 
 from assim.arrays import Array
+from assim.core.localization import Neighbours
 from assim.core.problem import Problem
 from assim.core.system import System
 from assim.engine.ensemble import Blocks, Tiles, moments
@@ -46,7 +47,13 @@ class FilterState:
 def require_positions(system: System, radius: float, vertical_radius: float | None) -> None:
     """Find out before the run whether the problem can be localized."""
     first = next(k for k, batch in enumerate(system.batches) if batch)
-    observation_positions(system, taper_for(system, radius, vertical_radius), first)
+    taper = taper_for(system, radius, vertical_radius)
+    positions, batch = observation_positions(system, taper, first), system.batches[first]
+    if batch and batch.operator.elements() is None and np.isfinite(positions[:, :-1]).all():
+        cells = Neighbours(taper, taper.frame.of_cells(system.layout.cells))
+        if not any(weights.any() for _, _, weights in cells.of(positions)):
+            unit = "km" if taper.frame.sphere else "the coordinates' unit"
+            raise InputError(f"No grid point lies within the radius ({radius:g}, in {unit}) of the first observations.")
 
 
 class EnsembleFilter(Method):

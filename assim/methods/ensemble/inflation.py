@@ -16,15 +16,19 @@ _LARGEST_FACTOR = 2.0
 
 
 def inflate(analysis: Array, forecast: Array, factor: float, relaxation: float) -> Array:
-    """Move each element's spread the part `relaxation` of the way back to the forecast's, then scale it."""
-    inflated = np.empty_like(analysis)
+    """Move each element's spread the part `relaxation` of the way back to the forecast's, then scale it.
+
+    What no observation reached is not scaled, or its spread would grow without limit.
+    """
+    inflated, rounding = np.empty_like(analysis), 100 * np.finfo(analysis.dtype).eps
     for columns in cache_sized(analysis):
         mean = analysis[:, columns].mean(axis=0)
         anomalies = analysis[:, columns] - mean
-        if relaxation:
-            before, after = forecast[:, columns].std(axis=0), anomalies.std(axis=0)
-            anomalies *= 1 + relaxation * (before - after) / np.where(after > 0, after, np.inf)
-        np.add(factor * anomalies, mean, out=inflated[:, columns])
+        before, after = forecast[:, columns].std(axis=0), anomalies.std(axis=0)
+        relaxed = 1 + relaxation * (before - after) / np.where(after > 0, after, np.inf)
+        inflated[:, columns] = mean + anomalies * np.where(
+            np.abs(before - after) > rounding * before, factor * relaxed, 1
+        )
     return inflated
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from assim.arrays import Array
-from assim.core.compression import leading_factor
+from assim.core.compression import leading_factor, typical_spread
 from assim.core.layout import Layout
 from assim.core.random import Stream
 from assim.core.roots import Root
@@ -26,9 +26,7 @@ class Prior:
     def __init__(self, factor: Array, error: Root | None, layout: Layout) -> None:
         self.factor, self.error = factor, error
         self.spread = np.sqrt(np.einsum("ij,ij->j", factor, factor) + (error.variance() if error else 0))
-        self.unit = np.empty(layout.size)
-        for field in layout.fields.values():
-            self.unit[field.span] = np.sqrt(np.mean(self.spread[field.span] ** 2)) or 1.0
+        self.unit = typical_spread(self.spread**2, layout)
 
     def apply(self, vector: Array) -> Array:
         return (self.factor @ vector) @ self.factor + (self.error.apply(vector) if self.error else 0)

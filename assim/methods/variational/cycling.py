@@ -1,10 +1,10 @@
 """4DVAR over consecutive windows, each starting from the analysis and the covariance at the end of the last."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from assim.arrays import Array
 from assim.core.roots import FactorRoot, Part, Root, SumRoot
@@ -67,6 +67,12 @@ class Cycling(FourDVar):
     window: PositiveInt | None = None
     inflation: PositiveFloat = 1.0
     static_weight: float = Field(default=0.0, ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _carrying_needs_windows(self) -> Self:
+        if self.window is None and (self.inflation != 1 or self.static_weight):
+            raise ValueError("inflation and static_weight act between windows, so they need a window.")
+        return self
 
     def _radii(self) -> tuple[float, float | None] | None:
         return None
