@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from assim.core.problem import Problem
     from assim.core.spatial import Spatial
     from assim.experiment.experiment import Experiment
+    from assim.experiment.sweep import sweep
     from assim.io.netcdf import open_result
     from assim.linalg.cg import conjugate_gradients
     from assim.methods.ensemble.enkf import EnKF
@@ -38,6 +39,7 @@ _HOMES = {
     "core.problem": ["Problem"],
     "core.spatial": ["Spatial"],
     "experiment.experiment": ["Experiment"],
+    "experiment.sweep": ["sweep"],
     "io.netcdf": ["open_result"],
     "linalg.cg": ["conjugate_gradients"],
     "methods.registry": [
@@ -63,6 +65,7 @@ __all__ = [
     "CGKF", "CGVKF", "EKF", "ETKF", "KF", "LETKF", "LM", "RTS", "VKF", "CGEnKF", "Dense", "Diagonal", "EnKF", "EnKS",
     "Experiment", "FitWarning", "InputError", "LMEnKS", "LowRank", "Observations", "Parameter", "Problem", "RunError",
     "Spatial", "__version__", "compress", "conjugate_gradients", "least_squares", "models", "open_result", "run",
+    "sweep",
 ]  # fmt: skip
 
 

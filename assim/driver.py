@@ -1,21 +1,43 @@
 """The one loop that steps every method."""
 
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from assim.methods.base import Context, Method, Outcome, Progress
 
+_LOG_SECONDS = 10.0
 Report = Callable[[Progress], None]
 
 
-def drive(method: Method, context: Context, report: Report) -> Outcome:
-    state = method._start(context)
+def drive(
+    method: Method, context: Context, state: Any, report: Report, keep: Callable[[Any, Progress], Any]
+) -> Outcome:
+    """Step from a resumed `state`, or else from the start. `keep` may checkpoint each state, and replace it."""
+    state = method._start(context) if state is None else state
     while True:
         progress = method._progress(context, state)
         report(progress)
         if progress.finished:
             return method._finish(context, state)
         state = method._step(context, state)
+        state = keep(state, method._progress(context, state))
+
+
+def _log_lines(title: str) -> Report:
+    """A line now and then, for a log file that someone follows."""
+    start = last = time.monotonic()
+
+    def report(progress: Progress) -> None:
+        nonlocal last
+        if progress.finished or time.monotonic() - last > _LOG_SECONDS:
+            last = time.monotonic()
+            done = f"{title}: {progress.done} of {progress.done if progress.finished else progress.total}"
+            print(f"{done} after {last - start:.0f} s {progress.note}".strip(), file=sys.stderr, flush=True)
+
+    return report
 
 
 @contextmanager
@@ -27,8 +49,13 @@ def progress_bar(title: str, shown: bool) -> Iterator[Report]:
     from rich import progress as bars
     from rich.console import Console
 
+    console = Console(stderr=True)
+    if not console.is_terminal and not console.is_jupyter:
+        yield _log_lines(title)
+        return
+
     columns = (title, bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeElapsedColumn(), "{task.description}")
-    with bars.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+    with bars.Progress(*columns, console=console, redirect_stdout=False) as bar:
         task = bar.add_task("starting", total=None)
 
         def report(progress: Progress) -> None:

@@ -16,6 +16,14 @@ class NonFiniteError(RunError):
     """A model or an observation operator gave NaN or infinity."""
 
 
+class ProgramError(RunError):
+    """An external model's program failed."""
+
+
+class ClusterError(RunError):
+    """The workers or the disk failed, through no fault of the problem."""
+
+
 class FitWarning(UserWarning):
     """The run ended, but its result should not be trusted without a look."""
 

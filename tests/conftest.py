@@ -2,6 +2,9 @@ import logging
 import os
 from pathlib import Path
 
+# Tests run two at a time, and beside their own workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from distributed import Client, LocalCluster
 

@@ -134,3 +134,9 @@ def test_a_single_precision_model_gets_a_step_that_suits_it():
 def test_a_first_guess_at_the_minimum_is_converged(seed):
     case = Gaussian(seed, size=1 + seed, model_error=False)
     assert assim.run(case.problem(), assim.LMEnKS(), seed=seed).attrs["status"] == "converged"
+
+
+def test_the_adaptive_tau_falls_with_the_gradient_and_reaches_the_same_cost():
+    adaptive = run("lorenz63_4dvar", method__tau="adaptive", method__members=20)
+    assert adaptive["iterations"]["tau"][-1] < 0.1 * adaptive["iterations"]["tau"][0]
+    assert adaptive.attrs["cost"] == pytest.approx(run("lorenz63_4dvar", method__name="lm").attrs["cost"], rel=1e-3)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import assim
-from assim.experiment.shipped import shipped_experiments
+from assim.shipped import shipped
 
 OWN = """
 [model]
@@ -119,7 +119,7 @@ def test_a_failed_run_has_status_1(command, project):
 def test_changing_the_method_drops_its_settings_and_says_so(command):
     status, _, err = command("run", "lorenz63_4dvar", "--set", "method.name=lm")
     assert status == 0
-    assert "method.members, method.tau" in err
+    assert "dropped: method.members." in err
 
 
 def test_the_stored_experiment_repeats_the_run(command):
@@ -130,14 +130,14 @@ def test_the_stored_experiment_repeats_the_run(command):
 
 
 def test_init_lists_copies_and_never_overwrites(command):
-    assert all(name in command("init")[1] for name in shipped_experiments())
+    assert all(name in command("init")[1] for name in shipped("experiment"))
     assert command("init", "lorenz63_4dvar")[0] == 0
     Path("lorenz63_4dvar.toml").write_text("edited")
     assert command("init", "lorenz63_4dvar")[0] == 2
     assert Path("lorenz63_4dvar.toml").read_text() == "edited"
 
 
-@pytest.mark.parametrize("name", [name for name in shipped_experiments() if name != "pacific_sst"])
+@pytest.mark.parametrize("name", [name for name in shipped("experiment") if name != "pacific_sst"])
 def test_every_shipped_experiment_passes_check(command, name):
     status, out, _ = command("check", name)
     assert status == 0

@@ -86,8 +86,8 @@ def test_the_model_runs_in_each_worker_and_members_stay_there(client, tmp_path, 
     members, size, fetched = 60, 3000, []
     gather = client.gather
 
-    def counting_gather(futures):
-        results = gather(futures)
+    async def counting_gather(futures, **options):
+        results = await gather(futures, **options)
         fetched.append(values_in(results))
         return results
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import sys
 import textwrap
 import warnings
@@ -11,8 +12,8 @@ from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from assim.errors import FitWarning, InputError
-from assim.experiment.shipped import find_shipped, shipped_experiments, title_of
+from assim.errors import FitWarning, InputError, RunError
+from assim.shipped import find_shipped, shipped, title_of
 
 if TYPE_CHECKING:
     from assim.experiment.experiment import Experiment
@@ -49,27 +50,88 @@ def _print_table(rows: Mapping[str, Any]) -> None:
         print(f"{name:<15} {f'{value:.6g}' if isinstance(value, float) else value}")
 
 
-def run(arguments: Namespace) -> None:
-    from assim.diagnostics.summary import summary
+def _options(arguments: Namespace, suffix: str = "") -> dict[str, Any]:
+    names = ("workers", "cluster", "overwrite", "resume", "checkpoint_every", "stop_after")
+    options = {name: getattr(arguments, name) for name in names}
+    return options | {"client": arguments.scheduler, "output": _output(arguments, suffix), "progress": True}
 
-    output = arguments.output or f"{Path(arguments.experiment).stem}.nc"
-    with _output_on_stderr(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # It is printed below.
-        result = _load(arguments).run(
-            client=arguments.scheduler,
-            workers=arguments.workers,
-            output=output,
-            overwrite=arguments.overwrite,
-            progress=True,
-        )
-    figures = summary(result) | {"output": output}
-    result.close()
+
+def _output(arguments: Namespace, suffix: str) -> str:
+    return str(arguments.output or f"{Path(arguments.experiment).stem}{suffix}.nc")
+
+
+def _show(arguments: Namespace, figures: Mapping[str, Any]) -> None:
     if "warning" in figures:
         print(f"assim: warning: {figures['warning']}", file=sys.stderr)
     if arguments.json:
         print(json.dumps(figures))
     else:
         _print_table({name: value for name, value in figures.items() if name != "warning"})
+
+
+def run(arguments: Namespace) -> None:
+    from assim.diagnostics.summary import summary
+
+    options = _options(arguments)
+    with _output_on_stderr(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # It is printed below.
+        result = _load(arguments).run(**options)
+    with result:
+        _show(arguments, summary(result) | {"output": options["output"]})
+
+
+def _over(arguments: Namespace) -> dict[str, list[Any]]:
+    from assim.experiment.document import parse_sweep
+
+    over = dict(map(parse_sweep, arguments.over))
+    if len(over) < len(arguments.over):
+        raise InputError("--over names a key twice. List its values together, as in method.members=10,20.")
+    return over
+
+
+def sweep(arguments: Namespace) -> None:
+    from assim.diagnostics.summary import sweep_medians, sweep_summary
+    from assim.experiment.sweep import sweep as run_sweep
+
+    options = _options(arguments, "_sweep")
+    with _output_on_stderr():
+        table = run_sweep(_load(arguments), over=_over(arguments), repeats=arguments.repeats, **options)
+    if not arguments.json:
+        print(f"Medians over the repeats:\n{sweep_medians(table)}\n")
+    figures = sweep_summary(table)
+    if figures["status"] == "failed":
+        raise RunError(f"Every case failed. {figures['warning']}")
+    _show(arguments, figures | {"output": options["output"]})
+
+
+def submit(arguments: Namespace) -> None:
+    from assim.cluster.batch import STATUS_COMMANDS, job_class
+    from assim.experiment.submit import Submission
+    from assim.experiment.sweep import Plan
+
+    experiment = _load(arguments)
+    command, marks = ["run"], experiment._marks()
+    if arguments.over or arguments.repeats is not None or experiment._sweep.over:
+        plan = Plan(experiment, None, _over(arguments), arguments.repeats, None)
+        command, marks = (
+            ["sweep", *(f"--over={text}" for text in arguments.over), f"--repeats={plan.repeats}"],
+            plan.marks(),
+        )
+    command.append(f"--checkpoint-every={arguments.checkpoint_every:g}")
+    output = Path(_output(arguments, "_sweep" * (command[0] == "sweep"))).expanduser().absolute()
+    submission = Submission(experiment, arguments.cluster, output, command, marks, arguments.overwrite)
+    if arguments.dry_run:
+        scripts = submission.scripts()
+        print(json.dumps(scripts) if arguments.json else "\n".join(scripts.values()), end="\n" * arguments.json)
+        return
+    job, scheduler = submission.send(), submission.cluster().scheduler
+    figures = {"status": "submitted", "job": job, "output": str(output), "folder": str(submission.folder)}
+    figures["follow"] = f"tail -f {shlex.quote(str(submission.log))}"
+    _show(
+        arguments,
+        figures
+        | {"queue": f"{STATUS_COMMANDS[scheduler]} {job}", "cancel": f"{job_class(scheduler).cancel_command} {job}"},
+    )
 
 
 def check(arguments: Namespace) -> None:
@@ -84,15 +146,20 @@ def check(arguments: Namespace) -> None:
 
 def init(arguments: Namespace) -> None:
     if arguments.name is None:
-        for name, path in shipped_experiments().items():
-            print(f"{name:<18} {title_of(path)}")
+        for heading, files in (("Experiments", shipped("experiment")), ("\nCluster files", shipped("cluster file"))):
+            print(heading)
+            for name, path in files.items():
+                print(f"  {name:<22} {title_of(path)}")
         return
-    source = find_shipped(arguments.name)
-    try:
-        with Path(source.name).open("xb") as copy:
-            copy.write(source.read_bytes())
-    except FileExistsError:
-        raise InputError(f"{source.name} exists and was left alone. Move it away to get a new copy.") from None
-    except OSError as error:
-        raise InputError(f"{source.name} can't be written here: {error.strerror}.") from None
-    print(f"Wrote {source.name}. Edit it, then: assim run {source.name}")
+    source = find_shipped(arguments.name, "experiment", "cluster file")
+    sources = sorted(source.parent.glob(f"{source.stem}.*"))  # with any program that it runs
+    if existing := [path.name for path in sources if os.path.lexists(path.name)]:
+        raise InputError(f"{existing[0]} exists and was left alone. Move it away to get a new copy.")
+    for path in sources:
+        try:
+            with Path(path.name).open("xb") as copy:
+                copy.write(path.read_bytes())
+        except OSError as error:
+            raise InputError(f"{path.name} can't be written here: {error.strerror}.") from None
+    use = f"assim run {source.name}" if source.suffix == ".toml" else f"assim run EXPERIMENT --cluster {source.name}"
+    print(f"Wrote {' and '.join(path.name for path in sources)}. Edit it, then: {use}")

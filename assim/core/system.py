@@ -15,7 +15,7 @@ from assim.core.operators import FunctionOperator
 from assim.core.roots import Root
 from assim.core.times import Times
 from assim.core.user_function import RowFailure
-from assim.errors import InputError, NonFiniteError, RunError
+from assim.errors import InputError, NonFiniteError, ProgramError, RunError
 from assim.linalg.differences import directional_derivatives
 
 
@@ -54,7 +54,7 @@ class System:
 
     def advance(self, states: Array, k: int, first: int | None = None) -> Array:
         """M(x), from time k - 1 to time k."""
-        interval = self.times.interval(k)
+        interval = self.times.interval(k, first)
         return _checked(
             lambda rows: self.model.advance(rows, interval),
             states,
@@ -123,12 +123,16 @@ class System:
         return replace(self, times=times, background=background, background_error=error, batches=batches)
 
     def rounding(self) -> float:
-        """The model's relative rounding: that of float32 if all that it returns fits in float32."""
+        """The model's relative rounding: that of float32 if a field that it returns fits in float32."""
         if len(self.times) > 1:
             # The nudge keeps a float64 model from returning round numbers by chance.
             state = self.background.astype(float) * (1 + np.pi * 1e-10) + np.pi * 1e-13
-            moved = self.advance(state[None], 1)
-            if moved.any() and np.array_equal(moved, moved.astype(np.float32)):
+            moved = self.advance(state[None], 1)[0]
+            fields = [moved[field.span] for field in self.layout.fields.values()]
+            # Whole numbers, such as a flag's, fit in any precision.
+            if any(np.array_equal(field, field.astype(np.float32)) and (field % 1).any() for field in fields) or (
+                moved.any() and np.array_equal(moved, moved.astype(np.float32))
+            ):
                 return float(np.finfo(np.float32).eps)
         return float(np.finfo(np.float64).eps)
 
@@ -154,7 +158,8 @@ def _checked(
     except Exception as error:
         row, cause = _culprit(function, states, error)
         kind = NonFiniteError if isinstance(cause, ArithmeticError) else RunError
-        raise kind(f"{subject} raised {type(cause).__name__} {context(row)}: {cause}") from cause
+        failed = "failed" if isinstance(cause, ProgramError) else f"raised {type(cause).__name__}"
+        raise kind(f"{subject} {failed} {context(row)}: {cause}") from cause
     if not np.isfinite(result).all():
         row, column = np.argwhere(~np.isfinite(result))[0]
         value = "NaN" if np.isnan(result[row, column]) else "an infinite value"

@@ -92,6 +92,7 @@ class Interval:
     index: int
     start: Any
     length: float  # in seconds, if times are dates
+    first_member: int | None = None  # the number of the first state, where they are members
 
     def steps_of_at_most(self, step: float) -> int:
         return math.ceil(self.length / step * (1 - 1e-9))
@@ -114,8 +115,8 @@ class Times:
     def __len__(self) -> int:
         return len(self.values)
 
-    def interval(self, index: int) -> Interval:
-        return Interval(self._skipped + index, self.values[index - 1], float(self.lengths[index - 1]))
+    def interval(self, index: int, first_member: int | None = None) -> Interval:
+        return Interval(self._skipped + index, self.values[index - 1], float(self.lengths[index - 1]), first_member)
 
     def window(self, first: int, last: int) -> "Times":
         """Some of the times, whose intervals keep the numbers that the model knows them by."""

@@ -64,3 +64,28 @@ def summary(result: xr.DataTree) -> dict[str, Any]:
     if "warning" in result.attrs:
         figures["warning"] = result.attrs["warning"]
     return figures
+
+
+def sweep_summary(table: xr.Dataset) -> dict[str, Any]:
+    statuses = table["status"].values.ravel()
+    names, counts = np.unique(statuses.astype(str), return_counts=True)
+    failed = statuses == "failed"
+    figures = {
+        "status": "failed" if failed.all() else "completed",
+        "cases": dict(zip(names.tolist(), counts.tolist(), strict=True)),
+        "seconds": float(table["seconds"].sum()),
+    }
+    if failed.any():
+        figures["warning"] = f"{failed.sum()} cases failed. The first: {table['message'].values.ravel()[failed][0]}"
+    return figures
+
+
+def sweep_medians(table: xr.Dataset) -> str:
+    """A row for each combination of settings."""
+    names = [
+        name for name in ("rmse", "withheld_rmse", "cost", "seconds") if name in table and table[name].notnull().any()
+    ]
+    rows = table[[*names, "status"]].to_dataframe()[names]
+    swept = rows.index.names[:-1]
+    medians = rows.groupby(swept, sort=False).median() if swept else rows.median()
+    return str(medians.to_string(float_format="{:.4g}".format))

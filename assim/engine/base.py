@@ -1,7 +1,8 @@
 """The few operations that every algorithm is written against."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 # A value wherever the engine keeps it. Handles, and lists of them, may be arguments of tasks.
@@ -13,6 +14,22 @@ class Engine(ABC):
 
     lanes: int
     workers: int
+    task_memory = math.inf  # the bytes that one task may use
+
+    def refresh(self, ensemble_bytes: int | None = None) -> None:
+        """Fit the lanes to the workers that there are now, and to the ensemble. Ensembles must then be cut anew."""
+        return
+
+    def outdated(self) -> bool:
+        """Whether workers have come or gone."""
+        return False
+
+    @abstractmethod
+    def each(self, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, Any] | None]:
+        """Independent tasks: each one's number and result as it ends, and None now and then while waiting.
+
+        The result of one that keeps killing its worker is a RunError.
+        """
 
     @abstractmethod
     def share(self, value: Any) -> Handle:
@@ -53,3 +70,6 @@ class InProcess(Engine):
 
     def fetch(self, handles: Sequence[Handle]) -> list[Any]:
         return list(handles)
+
+    def each(self, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, Any] | None]:
+        return enumerate(function(*args) for args in jobs)

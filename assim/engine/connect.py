@@ -1,6 +1,7 @@
 """Choosing an engine, and starting or joining a cluster for it."""
 
 import logging
+import os
 import sys
 import types
 from collections.abc import Iterator
@@ -26,23 +27,18 @@ def open_engine(client: "Client | str | None", workers: int | None) -> Iterator[
 
     What is started here is stopped on leaving. A user's client stays open.
     """
-    if client is not None and workers is not None:
-        raise InputError("Give a client or a number of workers, not both.")
     if workers is not None and (not isinstance(workers, int | np.integer) or workers < 0):
         raise InputError(f"workers must be 0 (this process) or more, not {workers!r}.")
     if client is None and not workers:
         yield InProcess()
         return
     from distributed import Client
-    from threadpoolctl import threadpool_limits
 
     from assim.engine.dask import DaskEngine
 
     with ExitStack() as stack:
         if workers:
-            client = stack.enter_context(_local_client(int(workers)))
-            # Idle BLAS threads here would spin on the workers' cores.
-            stack.enter_context(threadpool_limits(1))
+            client = stack.enter_context(local_client(int(workers)))
         elif isinstance(client, str):
             client = stack.enter_context(_join(client))
         if not isinstance(client, Client):
@@ -64,9 +60,10 @@ def _join(address: str) -> "Client":
 
 
 @contextmanager
-def _local_client(workers: int) -> Iterator["Client"]:
+def local_client(workers: int, memory: int | None = None, scratch: str | None = None) -> Iterator["Client"]:
     import dask
     from distributed import Client, LocalCluster
+    from threadpoolctl import threadpool_limits
 
     environment = "distributed.nanny.pre-spawn-environ"
     with ExitStack() as stack:
@@ -76,6 +73,8 @@ def _local_client(workers: int) -> Iterator["Client"]:
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
+                memory_limit=memory or "auto",
+                local_directory=scratch,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
@@ -84,6 +83,9 @@ def _local_client(workers: int) -> Iterator["Client"]:
             )
             client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
             client.wait_for_workers(workers)
+        if hasattr(os, "setpgrp"):  # Ctrl-C is for the driver, which needs its workers to write a checkpoint.
+            client.run(os.setpgrp, on_error="ignore")
+        stack.enter_context(threadpool_limits(1))  # Idle BLAS threads here would spin on the workers' cores.
         yield client
 
 

@@ -1,42 +1,75 @@
 """The engine that keeps members on Dask workers."""
 
+import asyncio
+import concurrent.futures
 import itertools
+import math
 import pickle
+import time
 import uuid
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, cast
 
-from distributed import Client, KilledWorker
+from distributed import Client, Future, KilledWorker, Scheduler, wait
 
 from assim.engine.base import Engine, Handle
 from assim.engine.shipping import is_users_module, missing_module, pack
 from assim.engine.tasks import Call, detach, execute
-from assim.errors import InputError, RunError
+from assim.errors import ClusterError, InputError, RunError
 
 # Below this many numbers, moving all of them costs less than scheduling tasks to cut them up.
 INLINE_VALUES = 2**20
 WORKER_WAIT_SECONDS = 120.0
+_POLL_SECONDS = 1.0
+# A task holds several copies of its part, and Dask needs room to spill the others.
+_PARTS_IN_MEMORY = 16
 
 
 class DaskEngine(Engine):
-    """One lane for each worker thread. A lane prefers its worker, and moves if that worker is gone."""
+    """At least one lane for each worker thread. A lane prefers its worker, and moves if that worker is gone.
 
-    def __init__(self, client: Client) -> None:
-        self._client = client
-        try:
-            client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
-        except TimeoutError:
-            raise RunError(f"The Dask cluster had no workers after {WORKER_WAIT_SECONDS:g} seconds.") from None
-        threads: dict[str, int] = client.nthreads()
-        self._addresses = [
-            address for turn in range(max(threads.values())) for address in sorted(threads) if turn < threads[address]
-        ]
-        self.lanes = len(self._addresses)
-        self.workers = len(threads)
+    Args:
+        patience: How many seconds the cluster may have no worker.
+        advice: What to tell the user if it has none for longer.
+    """
+
+    def __init__(self, client: Client, patience: float | None = None, advice: Callable[[], str] = str) -> None:
+        self._client, self._patience, self._advice = client, patience or WORKER_WAIT_SECONDS, advice
         self._run = uuid.uuid4().hex[:12]
         self._counter = itertools.count()
         self._by_value: set[str] = set()
+        self._ensemble_bytes, self._looked, self._lost_workers = 0, 0.0, False
+        self._addresses: list[str] = []
+        self.refresh()
+
+    def _threads(self) -> dict[str, int]:
+        """Each worker's threads, once there is a worker."""
+        deadline = time.monotonic() + self._patience
+        while not (threads := self._client.nthreads()):
+            if time.monotonic() > deadline:
+                raise ClusterError(
+                    f"The cluster had no workers after {self._patience:g} seconds. {self._advice()}".strip()
+                )
+            time.sleep(0.1)
+        self._looked = time.monotonic()
+        self._lost_workers |= not set(self._addresses) <= set(threads)
+        return dict(threads)
+
+    def refresh(self, ensemble_bytes: int | None = None) -> None:
+        self._ensemble_bytes = self._ensemble_bytes if ensemble_bytes is None else ensemble_bytes
+        threads = self._threads()
+        turns = range(max(threads.values()))
+        self._addresses = [address for turn in turns for address in sorted(threads) if turn < threads[address]]
+        described = self._client.scheduler_info()["workers"].values()
+        limits = [worker["memory_limit"] / worker["nthreads"] for worker in described if worker["memory_limit"]]
+        self.task_memory = min(limits, default=math.inf)
+        share = self._ensemble_bytes / len(self._addresses)
+        self.lanes = len(self._addresses) * max(1, math.ceil(_PARTS_IN_MEMORY * share / self.task_memory))
+        self.workers = len(threads)
+
+    def outdated(self) -> bool:
+        return time.monotonic() - self._looked > _POLL_SECONDS and set(self._threads()) != set(self._addresses)
 
     def share(self, value: Any) -> Handle:
         # A task, unlike scattered data, can be run again if its worker is lost.
@@ -50,28 +83,74 @@ class DaskEngine(Engine):
                 raise InputError(f"A worker can't import '{absent}', which the problem needs. Install it there.")
             self._by_value.add(absent)
 
-    def submit(self, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
+    def _submit(self, function: Callable[..., Any], args: tuple[Any, ...], **placement: Any) -> Future:
         call, futures = detach(Call(function, args))
         name = getattr(function, "__name__", "task").strip("_")
+        key = f"{name}-{self._run}{next(self._counter):020x}"
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(
-                execute,
-                call,
-                *futures,
-                key=f"{name}-{self._run}{next(self._counter):020x}",
-                workers=[self._addresses[lane % self.lanes]],
-                allow_other_workers=True,
-            )
+            return self._client.submit(execute, call, *futures, key=key, **placement)
+
+    def submit(self, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
+        address = self._addresses[lane % len(self._addresses)]
+        return self._submit(function, args, workers=[address], allow_other_workers=True)
 
     def derive(self, values: int, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
         return Call(function, args) if values < INLINE_VALUES else self.submit(function, *args, lane=lane)
 
+    def _look_after_workers(self) -> None:
+        """Dask itself would wait for ever on a cluster that has, or for a moment had, no workers."""
+        self._threads()
+        if self._lost_workers:
+            self._client.run_on_scheduler(_unpin, self._run)
+
     def fetch(self, handles: Sequence[Handle]) -> list[Any]:
+        gathering = self._client.gather(list(handles), asynchronous=True)
+        pending = asyncio.run_coroutine_threadsafe(gathering, cast(Any, self._client.loop).asyncio_loop)
         try:
-            return list(self._client.gather(list(handles)))
+            while not concurrent.futures.wait([pending], _POLL_SECONDS).done:
+                self._look_after_workers()
+            return list(pending.result())
         except KilledWorker as error:
-            raise RunError(
-                f"Workers died again and again in the task {error.task}. The model may crash its process, or "
-                "need more memory than a worker has."
-            ) from error
+            raise _killed(error) from error
+        finally:
+            pending.cancel()
+
+    def each(self, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, Any] | None]:
+        waiting, running = enumerate(jobs), dict[Future, int]()
+        while True:
+            if self.outdated():
+                self.refresh()
+            for index, args in itertools.islice(waiting, max(0, 2 * self.lanes - len(running))):
+                running[self._submit(function, args)] = index
+            if not running:
+                return
+            try:
+                with self._client.as_current():
+                    wait(list(running), _POLL_SECONDS, "FIRST_COMPLETED")
+            except TimeoutError:
+                self._look_after_workers()
+            yield None
+            for future in [future for future in running if future.done()]:
+                try:
+                    result = self.fetch([future])[0]
+                except ClusterError:
+                    raise
+                except RunError as error:
+                    result = error
+                yield running.pop(future), result
+
+
+def _unpin(run: str, dask_scheduler: Scheduler) -> None:
+    """After a moment with no workers, Dask leaves a task waiting for its lost worker, although others are allowed."""
+    stuck = [task for task in dask_scheduler.unrunnable if run in str(task.key)]
+    for task in stuck:
+        task.worker_restrictions = None
+    dask_scheduler.transitions({task.key: "processing" for task in stuck}, f"assim-unpin-{time.time()}")
+
+
+def _killed(error: KilledWorker) -> RunError:
+    return RunError(
+        f"Workers died again and again in the task {error.task}. The model may crash its process, or "
+        "need more memory than a worker has."
+    )

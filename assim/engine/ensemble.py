@@ -12,10 +12,16 @@ from assim.engine.base import Engine, Handle
 from assim.linalg.transform import Transform
 
 _CACHE_VALUES = 2**16
+_DOWNLOAD_VALUES = 2**21
 
 
 def as_slice(part: range) -> slice:
     return slice(part.start, part.stop)
+
+
+def _piece(part: Array, key: Any) -> Array:
+    """A copy, since a view would keep the whole part in memory."""
+    return part[key].copy()
 
 
 @dataclass(frozen=True)
@@ -33,10 +39,7 @@ class _Parts:
         recut = []
         for lane, cut in enumerate(engine.split(self.size if axis else self.members)):
             key = (slice(None), as_slice(cut)) if axis else as_slice(cut)
-            pieces = [
-                engine.derive(values, operator.getitem, part, key, lane=source)
-                for source, part in enumerate(self.parts)
-            ]
+            pieces = [engine.derive(values, _piece, part, key, lane=source) for source, part in enumerate(self.parts)]
             # Joining is left to the task that needs the result, which saves keeping a copy.
             recut.append(engine.derive(0, np.concatenate, pieces, 1 - axis, lane=lane))
         return recut
@@ -59,9 +62,15 @@ class Blocks(_Parts):
         return Tiles(self.engine, self.members, self.size, self._recut(axis=1))
 
     def download(self) -> Iterator[Array]:
-        """The members, one block at a time."""
-        for lane, part in enumerate(self.parts):
-            yield self.engine.fetch([self.engine.submit(np.asarray, part, lane=lane)])[0]
+        """The members, a few at a time."""
+        engine, height = self.engine, max(1, _DOWNLOAD_VALUES // self.size)
+        for lane, (part, rows) in enumerate(zip(self.parts, self.rows, strict=True)):
+            block = engine.submit(np.asarray, part, lane=lane)
+            if len(rows) <= height:
+                yield engine.fetch([block])[0]
+                continue
+            for start in range(0, len(rows), height):
+                yield engine.fetch([engine.submit(operator.getitem, block, slice(start, start + height), lane=lane)])[0]
 
 
 class Tiles(_Parts):

@@ -8,6 +8,7 @@ from typing import Any
 
 from assim.errors import InputError
 from assim.io.text import read_text
+from assim.models.external import split_command
 
 Table = dict[str, Any]
 
@@ -15,27 +16,46 @@ _OTHER_SPELLING = {"std": "variance", "variance": "std"}
 
 
 def _is_path(key: str) -> bool:
-    return key == "file" or key.endswith("_file")
+    return key in ("file", "folder") or key.endswith("_file")
 
 
-def _anchored(key: str, value: Any, folder: Path) -> Any:
+def anchored(key: str, value: Any, folder: Path) -> Any:
     """`value` with the paths in it made absolute from `folder`."""
     if isinstance(value, Mapping):
-        return {name: _anchored(name, entry, folder) for name, entry in value.items()}
+        return {name: anchored(name, entry, folder) for name, entry in value.items()}
+    if key == "files" and isinstance(value, list):
+        return [anchored("file", entry, folder) for entry in value]
+    if key == "command" and isinstance(value, str | list):
+        try:
+            return split_command(value, folder)
+        except ValueError as error:
+            raise InputError(f"the command can't be split into words: {error}.") from None
     if _is_path(key) and isinstance(value, str | os.PathLike):
         return str((folder / Path(value).expanduser()).absolute())
     if key in ("name", "operator", "tangent") and isinstance(value, str) and ".py:" in value:
         file, _, function = value.rpartition(":")
-        return f"{_anchored('file', file, folder)}:{function}"
+        return f"{anchored('file', file, folder)}:{function}"
     return value
 
 
-def input_files(table: Table) -> Iterator[Path]:
+def flattened(table: Table, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
         if isinstance(value, dict):
-            yield from input_files(value)
-        elif isinstance(value, str) and (_is_path(key) or ".py:" in value):
-            yield Path(value if _is_path(key) else value.rpartition(":")[0])
+            yield from flattened(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield f"{prefix}{key}", value
+
+
+def file_named(key: str, value: Any) -> Path | None:
+    """The input file that a key's value names, if it does."""
+    leaf = key.rpartition(".")[2]
+    if not isinstance(value, str) or leaf == "folder":
+        return None
+    return Path(value) if _is_path(leaf) else Path(value.rpartition(":")[0]) if ".py:" in value else None
+
+
+def input_files(table: Table) -> list[Path]:
+    return [path for key, value in flattened(table) if (path := file_named(key, value))]
 
 
 def read_document(path: Path) -> Table:
@@ -46,7 +66,7 @@ def read_document(path: Path) -> Table:
             f"not valid TOML: {error}. Text goes in straight quotes (single ones for a path with backslashes), "
             "decimals take a point, and true and false are lower case."
         ) from None
-    return dict(_anchored("", document, path.parent))
+    return dict(anchored("", document, path.parent))
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -64,8 +84,25 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     return key, value if literal else parsed["value"]
 
 
+def parse_sweep(text: str) -> tuple[str, list[Any]]:
+    """KEY=V1,V2 from the command line. Commas inside brackets, braces or quotes don't separate."""
+    key, equals, values = text.partition("=")
+    parts, depth, quote = [""], 0, ""
+    for character in values:
+        if character in "\"'" and quote in ("", character) and (quote or depth or not parts[-1].strip()):
+            quote = "" if quote else character
+        depth += 0 if quote else (character in "[{") - (character in "]}")
+        if character == "," and not depth and not quote:
+            parts.append("")
+        else:
+            parts[-1] += character
+    if not equals or not key.strip() or not all(map(str.strip, parts)):
+        raise InputError(f"--over needs KEY=V1,V2, as in method.members=10,20, not '{text}'.")
+    return key.strip(), [parse_assignment(f"{key}={part}")[1] for part in parts]
+
+
 def assign(document: Table, key: str, value: Any) -> None:
-    """Set a dotted key, or remove it if `value` is None. Paths are taken from the working directory."""
+    """Set a dotted key, or remove it if `value` is None."""
     *tables, leaf = key.split(".")
     for depth, name in enumerate(tables, 1):
         document = document.setdefault(name, {})
@@ -77,4 +114,4 @@ def assign(document: Table, key: str, value: Any) -> None:
             document[leaf] = None
         return
     document.pop(_OTHER_SPELLING.get(leaf, leaf), None)
-    document[leaf] = _anchored(leaf, value, Path.cwd())
+    document[leaf] = value

@@ -1,5 +1,8 @@
 """An experiment file, ready to run."""
 
+import copy
+import hashlib
+import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,13 +16,17 @@ import xarray as xr
 
 from assim.core.problem import Problem
 from assim.errors import InputError, suggest
-from assim.experiment.document import Table, assign, input_files, read_document
+from assim.experiment.document import Table, anchored, assign, file_named, flattened, input_files, read_document
 from assim.experiment.problem import Recipe
-from assim.experiment.sections import Tables, required
-from assim.experiment.shipped import find_experiment
+from assim.experiment.sections import SweepSection, Tables, required
 from assim.methods.base import Method
 from assim.methods.registry import METHODS
-from assim.runner import run_with_attributes
+from assim.results.fingerprint import of_method
+from assim.runner import Job, Options, execute, warned
+from assim.shipped import find_file
+
+# How an external model is run, which may need changing after a failure.
+_INCIDENTAL = ("model.timeout", "model.retries", "model.folder")
 
 
 class Experiment:
@@ -31,17 +38,35 @@ class Experiment:
     """
 
     def __init__(self, source: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> None:
-        self._path = find_experiment(source)
-        self._label = os.fspath(source)
+        self._path, self._label = find_file(source, "experiment").absolute(), os.fspath(source)
+        with self._naming_the_file():
+            self._original = read_document(self._path)
+        self._apply(settings or {})
+
+    def _apply(self, settings: Mapping[str, Any]) -> None:
         self.notes: list[str] = []
         with self._naming_the_file():
-            self._document = read_document(self._path)
-            self._override(dict(settings or {}))
+            self._settings = {
+                key: anchored(key.rpartition(".")[2], value, Path.cwd()) for key, value in settings.items()
+            }
+            self._document = copy.deepcopy(self._original)
+            self._override(self._settings)
             tables = Tables.from_table(self._document, "")
             self._recipe = Recipe.of(tables)
             self.seed = tables.seed
+            sweep = SweepSection.from_table(tables.sweep, "sweep")
+            self._sweep = SweepSection(over=dict(flattened(sweep.over)), repeats=sweep.repeats)
             values = dict(tables.method)
             self.method = _method_named(values.pop("name", None)).from_table(values, "method")
+
+    def _with(self, settings: Mapping[str, Any]) -> "Experiment":
+        """The file, as it was read, under other settings."""
+        other = copy.copy(self)
+        other._apply(settings)
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "problem"}
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
@@ -66,22 +91,45 @@ class Experiment:
                     f"'{new.name}' lacks these settings, so they are dropped: method.{', method.'.join(dropped)}."
                 )
         for key, value in settings.items():
-            assign(self._document, key, value)
+            assign(self._document, key, copy.deepcopy(value))
 
     @cached_property
     def problem(self) -> Problem:
         with self._naming_the_file():
             return self._recipe.build()
 
+    def _resolved(self) -> str:
+        method = {"name": self.method.name, **self.method.model_dump(exclude_unset=True)}
+        return tomli_w.dumps(_for_toml(self._document | {"seed": self.seed, "method": method}))
+
+    def _marks(self) -> dict[str, Any]:
+        """The keys that decide the result. A file counts by its content, so it may be moved."""
+        tables = {name: table for name, table in _for_toml(self._document).items() if name not in ("method", "sweep")}
+        marks = {}
+        for key, value in flattened(tables):
+            if (path := file_named(key, value)) and path.is_file():
+                with path.open("rb") as file:
+                    digest = hashlib.file_digest(file, "sha256").hexdigest()
+                value = f"sha256 {digest}{value.removeprefix(str(path))}"
+            if key not in _INCIDENTAL:
+                marks[key] = json.loads(json.dumps(value, default=str))
+        return marks | {"seed": self.seed} | of_method(self.method)
+
+    def _job(self, with_marks: bool = False) -> Job:
+        return Job(
+            self.problem, self.method, self.seed, {"experiment": self._resolved()}, self._marks() if with_marks else {}
+        )
+
+    def _require_separate(self, output: str | os.PathLike[str] | None) -> None:
+        path, inputs = Path(output or "").expanduser(), (self._path, *input_files(self._document))
+        if path.is_file() and any(source.exists() and path.samefile(source) for source in inputs):
+            raise InputError(f"The output {output} is one of the experiment's inputs. Choose another name with -o.")
+
     def run(self, **options: Any) -> xr.DataTree:
         """`assim.run` with these `options`. The result also holds the resolved experiment, as TOML."""
-        output = Path(options.get("output") or "").expanduser()
-        inputs = (self._path, *input_files(self._document))
-        if output.is_file() and any(path.exists() and output.samefile(path) for path in inputs):
-            raise InputError(f"The output {output} is one of the experiment's inputs. Choose another name with -o.")
-        method = {"name": self.method.name, **self.method.model_dump()}
-        resolved = tomli_w.dumps(_for_toml(self._document | {"seed": self.seed, "method": method}))
-        return run_with_attributes(self.problem, self.method, {"experiment": resolved}, seed=self.seed, **options)
+        how = Options.of(options)
+        self._require_separate(how.output)
+        return warned(execute(self._job(with_marks=how.output is not None), how))
 
     def __repr__(self) -> str:
         return f"<Experiment {self._label}: {self.method!r}, seed {self.seed}>"

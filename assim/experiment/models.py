@@ -11,14 +11,14 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from assim.arrays import Array
 from assim.core.covariance import Covariance
+from assim.core.fields import read_fields
 from assim.core.model import Model
 from assim.core.times import as_times, require_same_calendar, to_numbers
 from assim.core.user_function import Takes
 from assim.errors import InputError, suggest
 from assim.experiment.sections import Moment, required
 from assim.experiment.user_code import load_function, with_arguments
-from assim.io.netcdf import read_fields
-from assim.models import QG, Function, Heat, Linear, LinearInverse, Lorenz63, Lorenz96
+from assim.models import QG, External, Function, Heat, Linear, LinearInverse, Lorenz63, Lorenz96
 from assim.settings import Settings
 
 
@@ -92,6 +92,7 @@ _BUILT_IN = {
     "lorenz96": _self_describing(Lorenz96),
     "heat": _self_describing(Heat),
     "qg": _self_describing(QG),
+    "external": lambda values, table, times: Setup(External.from_table(values, table)),
     "linear": _linear,
     "linear_inverse": _linear_inverse,
 }

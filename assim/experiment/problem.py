@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from assim.core.covariance import Covariance, Diagonal
+from assim.core.fields import read_fields
 from assim.core.layout import Layout, as_dataset
 from assim.core.parameters import Parameter
 from assim.core.problem import Problem
@@ -24,7 +25,6 @@ from assim.experiment.sections import (
     TruthSection,
     required,
 )
-from assim.io.netcdf import read_fields
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,12 @@ class Tables(Settings):
     parameters: dict[str, dict[str, Any]] = Field(default_factory=dict)
     observations: dict[str, Any]
     method: dict[str, Any]
+    sweep: dict[str, Any] = Field(default_factory=dict)
+
+
+class SweepSection(Settings):
+    over: dict[str, Any] = Field(default_factory=dict)
+    repeats: PositiveInt = 1
 
 
 class TimeSection(Settings):

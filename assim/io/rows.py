@@ -7,7 +7,7 @@ import numpy as np
 
 from assim.arrays import Array
 from assim.core.layout import Field
-from assim.errors import RunError
+from assim.io.output import writing
 
 _CHUNK_BYTES = 2**24
 
@@ -17,20 +17,18 @@ class Rows:
 
     def __init__(self, count: int, size: int, dtype: np.dtype[Any], path: Path | None) -> None:
         self.count, self.size, self.dtype, self.path = count, size, dtype, path
-        self._values = np.empty((0 if path else count, size), dtype)
+        self.values = np.zeros((0 if path else count, size), dtype)
         if path:
-            path.touch()
+            with writing(path.parent):
+                path.touch()
 
     def put(self, start: int, rows: Array) -> None:
         if self.path is None:
-            self._values[start : start + len(rows)] = rows
+            self.values[start : start + len(rows)] = rows
             return
-        try:
-            with self.path.open("rb+") as file:
-                file.seek(start * self.size * self.dtype.itemsize)
-                file.write(np.ascontiguousarray(rows, self.dtype).data)
-        except OSError as error:
-            raise RunError(f"The result can't be written in {self.path.parent.parent}: {error.strerror}.") from error
+        with writing(self.path.parent), self.path.open("rb+") as file:
+            file.seek(start * self.size * self.dtype.itemsize)
+            file.write(np.ascontiguousarray(rows, self.dtype).data)
 
     def _read(self, field: Field, start: int, count: int) -> Array:
         assert self.path
@@ -40,7 +38,7 @@ class Rows:
     def field(self, field: Field) -> Any:
         """One field (rows, *shape): a NumPy array, or a Dask array that reads a few rows at a time."""
         if self.path is None:
-            return field.unpack(self._values)
+            return field.unpack(self.values)
         import dask
         import dask.array
 

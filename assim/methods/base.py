@@ -15,6 +15,9 @@ from assim.engine.base import Engine, Handle
 from assim.engine.ensemble import as_slice
 from assim.settings import Settings
 
+# The metadata of a state's field that checkpoints leave out.
+NOT_STORED = {"stored": False}
+
 # How many final members there are, and their blocks.
 Members = tuple[int, Iterable[Array]]
 
@@ -96,6 +99,14 @@ class Method(Settings):
     @abstractmethod
     def _memory(self, problem: Problem) -> int:
         """About how many bytes the run needs, over all processes, besides its result."""
+
+    def _ensemble_bytes(self, problem: Problem) -> int:
+        """The size of one ensemble on the workers."""
+        return 0
+
+    def _revive(self, context: Context, state: Any) -> Any:
+        """A state from a checkpoint, with the fields that are `NOT_STORED` made again."""
+        return state
 
     @abstractmethod
     def _start(self, context: Context) -> Any: ...

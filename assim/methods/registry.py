@@ -1,15 +1,38 @@
 """The methods by name."""
 
-from assim.methods.base import Method
+from assim.linalg.gain import Gain
+from assim.linalg.transform import Transform
+from assim.methods.base import Method, Outcome
+from assim.methods.ensemble.base import FilterState
 from assim.methods.ensemble.enkf import EnKF
 from assim.methods.ensemble.enks import EnKS
 from assim.methods.ensemble.etkf import ETKF
 from assim.methods.ensemble.letkf import LETKF
 from assim.methods.kalman.cg_filters import CGKF, CGVKF, CGEnKF
 from assim.methods.kalman.ekf import EKF, VKF
-from assim.methods.kalman.kf import KF, RTS
+from assim.methods.kalman.kf import KF, RTS, KalmanState
+from assim.methods.kalman.recursion import Belief, Link
+from assim.methods.variational.base import VariationalState
+from assim.methods.variational.cycling import CyclingState
 from assim.methods.variational.lm import LM
 from assim.methods.variational.lm_enks import LMEnKS
+from assim.methods.variational.loop import Search
+from assim.methods.variational.trajectory import Trajectory
 
 _ALL: tuple[type[Method], ...] = (EnKF, ETKF, LETKF, EnKS, LMEnKS, LM, KF, RTS, EKF, VKF, CGKF, CGVKF, CGEnKF)
 METHODS = {method.name: method for method in _ALL}
+
+# Checkpoints store states under these names, field by field. Renaming a field needs a migration.
+STATE_TYPES: dict[str, type] = {
+    "belief": Belief,
+    "cycling": CyclingState,
+    "filter": FilterState,
+    "gain": Gain,
+    "kalman": KalmanState,
+    "link": Link,
+    "outcome": Outcome,
+    "search": Search,
+    "trajectory": Trajectory,
+    "transform": Transform,
+    "variational": VariationalState,
+}

@@ -1,10 +1,11 @@
 """Built-in models, and the wrapper for a user's function."""
 
 from assim.core.function_model import Function
+from assim.models.external import External
 from assim.models.heat import Heat
 from assim.models.linear import Linear
 from assim.models.linear_inverse import LinearInverse
 from assim.models.lorenz import Lorenz63, Lorenz96
 from assim.models.qg import QG
 
-__all__ = ["QG", "Function", "Heat", "Linear", "LinearInverse", "Lorenz63", "Lorenz96"]
+__all__ = ["QG", "External", "Function", "Heat", "Linear", "LinearInverse", "Lorenz63", "Lorenz96"]

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from assim.arrays import Array
 from assim.core.problem import Problem
-from assim.errors import RunError
+from assim.errors import InputError, NonFiniteError
+from assim.io.output import sync, writing
 from assim.io.rows import Rows
 
 # Results above this size stream to the output's disk.
@@ -33,6 +34,27 @@ class Recorder:
     def streamed(self) -> bool:
         return any(rows.path for rows in self.groups.values())
 
+    def snapshot(self) -> dict[str, Any]:
+        """For a checkpoint. Streamed groups stay in their files, where a resumed run writes later rows again."""
+        for rows in self.groups.values():
+            if rows.path:
+                with writing(rows.path):
+                    sync(rows.path)
+        groups = {name: None if rows.path else rows.values for name, rows in self.groups.items()}
+        return {"groups": groups, "series": self.series, "columns": self.columns}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.series, self.columns = snapshot["series"], snapshot["columns"]
+        layout, count = self._system.layout, len(self._system.times)
+        for name, values in snapshot["groups"].items():
+            assert self._scratch
+            if values is not None:
+                self._new_group(name, count).put(0, values)
+            elif (self._scratch / name).exists():
+                self.groups[name] = Rows(count, layout.size, layout.dtype, self._scratch / name)
+            else:
+                raise InputError(f"The checkpoint {self._scratch} has lost its '{name}'. Start again with --overwrite.")
+
     def _new_group(self, name: str, count: int) -> Rows:
         layout = self._system.layout
         large = max(result_bytes(self._problem), count * self._system.background.nbytes) > STREAM_BYTES
@@ -42,7 +64,7 @@ class Recorder:
 
     def _keep(self, name: str, k: int, values: Array) -> None:
         if not np.isfinite(values).all():
-            raise RunError(
+            raise NonFiniteError(
                 f"The {name.replace('_', ' ')} is not finite at time {self._system.times.label(k)}: the method "
                 "has diverged."
             )

@@ -1,6 +1,6 @@
 """What the ensemble filters and smoothers have in common."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Annotated
 
 import numpy as np
@@ -11,9 +11,9 @@ from assim.core.localization import Neighbours
 from assim.core.problem import Problem
 from assim.core.system import System
 from assim.engine.ensemble import Blocks, Tiles, moments
-from assim.errors import InputError, RunError
+from assim.errors import InputError, NonFiniteError
 from assim.linalg.transform import Transform
-from assim.methods.base import Context, Method, Outcome, Progress
+from assim.methods.base import NOT_STORED, Context, Method, Outcome, Progress
 from assim.methods.ensemble.cycle import Innovations, forecast
 from assim.methods.ensemble.inflation import adapted, inflate, rotation
 from assim.methods.ensemble.local import Localizer, observation_positions, taper_for
@@ -37,7 +37,7 @@ Analysed = tuple[Tiles, Transform | None]
 @dataclass(frozen=True)
 class FilterState:
     inflation: float
-    localizer: Localizer | None
+    localizer: Localizer | None = field(default=None, metadata=NOT_STORED)
     done: int = 0
     analysis: Tiles | None = None
     seen: Array | None = None
@@ -82,12 +82,18 @@ class EnsembleFilter(Method):
             require_positions(problem._system, *radii)
         return problem._system
 
+    def _ensemble_bytes(self, problem: Problem) -> int:
+        return self._count(problem._members) * problem._system.background.nbytes
+
     def _memory(self, problem: Problem) -> int:
-        return 4 * self._count(problem._members) * problem._system.background.nbytes
+        return 4 * self._ensemble_bytes(problem)
 
     def _start(self, context: Context) -> FilterState:
+        return self._revive(context, FilterState(self.inflation))
+
+    def _revive(self, context: Context, state: FilterState) -> FilterState:
         radii = self._radii()
-        return FilterState(self.inflation, Localizer.of(context, *radii) if radii else None)
+        return replace(state, localizer=Localizer.of(context, *radii) if radii else None)
 
     def _forecast(self, context: Context, state: FilterState) -> Blocks:
         members = self._count(context.members)
@@ -153,4 +159,4 @@ class EnsembleFilter(Method):
 
 def _require_finite(sensitivity: Array, system: System, k: int) -> None:
     if not np.isfinite(np.vdot(sensitivity, sensitivity)):
-        raise RunError(f"The ensemble has diverged at time {system.times.label(k)}: its spread overflows.")
+        raise NonFiniteError(f"The ensemble has diverged at time {system.times.label(k)}: its spread overflows.")

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.special import chdtri
 from assim.arrays import Array
 from assim.core.system import System
 from assim.errors import InputError, RunError
-from assim.methods.base import Context, Method, Outcome
+from assim.methods.base import NOT_STORED, Context, Method, Outcome
 from assim.methods.variational.loop import Damping, Proposal, Search, iterate
 from assim.methods.variational.trajectory import Series, Step, Trajectory, build, dot, states_are_free, try_build
 
@@ -26,7 +26,7 @@ class VariationalState:
     rounding: float
     background_cost: float
     first_guess_cost: float
-    solver: Any = None  # what the solver keeps from one iteration for the next
+    solver: Any = field(default=None, metadata=NOT_STORED)  # what the solver need not work out again
 
 
 class Solved(NamedTuple):
@@ -142,6 +142,13 @@ def plausible_cost(system: System) -> float:
     return float(chdtri(max(system.observation_count, 1), 1e-6))
 
 
+def _resolution(system: System, point: Trajectory, rounding: float) -> float:
+    """The decrease that the model's rounding can feign in finite differences. It matters in single precision."""
+    pairs = zip(system.batches, point.innovations, strict=True)
+    sizes = [misfit * batch.error.whiten(batch.values) for batch, misfit in pairs if batch]
+    return _LONGEST * rounding ** (3 / 4) * math.sqrt(dot(sizes, sizes)) if sizes else 0.0
+
+
 def _moved(about: Trajectory, step: Step) -> tuple[Array, Series]:
     return about.states + step.states, [v + s for v, s in zip(about.controls, step.controls, strict=True)]
 
@@ -167,12 +174,14 @@ class _Rule:
         trial = method._best_trial(self.context, *_moved(point, step.scaled(factor)))
         # The Hessian is at least I, so damping hides at most this factor of the decrease on offer.
         on_offer = (1 + gamma**2) * -best_factor * (slope + best_factor * curvature / 2)
+        resolution = _resolution(self.context.system, point, self.state.rounding) if method.tolerance else 0.0
+        least = max(method.tolerance * max(point.cost, 1.0), resolution)
         return Proposal(
             trial,
             trial.cost if trial else math.inf,
             -factor * slope - factor**2 * curvature / 2,
             step.gradient_norm or (abs(slope) / math.sqrt(length) if length else 0.0),
             method._probability(self.context, iteration),
-            "small_decrease" if on_offer < method.tolerance * max(point.cost, 1.0) else "",
+            "small_decrease" if on_offer < least else "",
             details,
         )

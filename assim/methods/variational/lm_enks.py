@@ -79,6 +79,9 @@ class LMEnKS(MaybeLocalized, Cycling):
         radii = self._radii()
         return LocalizedRoot(factor, system.layout, taper_for(system, *radii)) if radii else FactorRoot(factor)
 
+    def _ensemble_bytes(self, problem: Problem) -> int:
+        return 8 * self._count(self.iterations) * problem._system.layout.size
+
     def _memory(self, problem: Problem) -> int:
         system = problem._system
         members = self._count(self.iterations)
@@ -106,7 +109,7 @@ class LMEnKS(MaybeLocalized, Cycling):
             # The bound (5.41) in whitened variables, where B and R are I, with the last gradient for this one.
             accuracy = min(max(gamma, self.gamma_min) ** -0.5, math.sqrt(0.5 * gamma**2 / (1 + gamma**2)))
             tau = min(tau, accuracy * rows[-1]["gradient_norm"] / (2 + gamma**2))
-        return min(1.0, max(tau, state.rounding**0.4 * shrinkage))
+        return min(1.0, max(tau, max(state.rounding**0.4, 1e5 * state.rounding) * shrinkage))
 
     def _smooth(self, context: Context, free_run: Trajectory, rounding: float) -> tuple[Array, Series]:
         problem = Linearized(context.system, free_run, 0.0)

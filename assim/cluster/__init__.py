@@ -1,0 +1,1 @@
+"""Cluster files, batch scripts, and the workers that they start."""

@@ -1,0 +1,112 @@
+"""Cluster files."""
+
+import os
+import re
+from typing import Annotated, Any, Literal, Self
+
+import yaml
+from dask.utils import parse_bytes
+from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
+
+from assim.errors import InputError
+from assim.io.text import read_text
+from assim.settings import Settings
+from assim.shipped import find_file
+
+
+def _bytes(value: Any) -> int:
+    if not re.fullmatch(r"\d+(\.\d+)? ?[KMGT]i?B?", str(value), re.IGNORECASE):
+        raise ValueError("should be a size with its unit, such as 4GB")
+    return int(parse_bytes(str(value)))
+
+
+def _seconds(value: Any) -> int:
+    # Queues disagree on what 2:30 means, so all three parts are required.
+    if not (match := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", str(value))):
+        raise ValueError("should be hours:minutes:seconds, such as 02:30:00")
+    return sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
+
+
+Bytes = Annotated[PositiveInt, BeforeValidator(_bytes)]
+Seconds = Annotated[PositiveInt, BeforeValidator(_seconds)]
+Word = Annotated[str, Field(pattern=r"^[\w.@:,+/][\w.@:,+/-]*$")]  # It goes into a directive, which has no quoting.
+Line = Annotated[str, Field(pattern=r"^[^\r\n]+$")]
+
+
+class Cluster(Settings):
+    """A cluster file's settings. docs/clusters.md describes them."""
+
+    scheduler: Literal["local", "slurm", "pbs", "lsf", "sge"]
+    workers: PositiveInt
+    memory: Bytes | None = None
+    workers_per_job: PositiveInt = 1
+    walltime: Seconds | None = None
+    layout: Literal["queue", "allocation"] = "queue"
+    name: str = "assim"
+    queue: Word | None = None
+    account: Word | None = None
+    driver_memory: Bytes = 4 * 10**9
+    driver_walltime: Seconds | None = None
+    wait: PositiveFloat = 3600.0
+    tls: bool = True
+    host: Word | None = None
+    interface: Word | None = None
+    scratch: Annotated[str, Field(pattern="^/")] | None = None
+    setup: list[str] = Field(default_factory=list)
+    launcher: list[str] | None = None
+    directives: list[Line] = Field(default_factory=list)
+    skip_directives: list[Line] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.scheduler == "local":
+            if extra := self.model_fields_set - {"scheduler", "workers", "memory", "scratch"}:
+                raise ValueError(f"'{min(extra)}' does not apply to a local cluster.")
+            return self
+        if self.memory is None or self.walltime is None:
+            raise ValueError("a batch cluster needs 'memory' (for each worker) and 'walltime'.")
+        if self.workers % self.workers_per_job:
+            raise ValueError(
+                f"workers ({self.workers}) must be a multiple of workers_per_job ({self.workers_per_job})."
+            )
+        if self.host and self.interface:
+            raise ValueError("give host or interface, not both.")
+        if self.layout == "allocation" and self.jobs > 1 and self.scheduler != "slurm" and not self.launcher:
+            raise ValueError(
+                "an allocation of several nodes needs a 'launcher' that starts a command on each. For one node, "
+                "set workers_per_job to the number of workers."
+            )
+        return self
+
+    @property
+    def jobs(self) -> int:
+        """The worker jobs, or the nodes of an allocation."""
+        return self.workers // self.workers_per_job
+
+    @property
+    def driver_seconds(self) -> int:
+        return self.driver_walltime or self.walltime or 0
+
+
+class _TextLoader(yaml.BaseLoader):
+    """Reads every value as text. YAML's own guesses turn 12:00:00 into a number and an account 0123 into 83."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+        keys = [str(key.value) for key, _ in node.value]
+        if twice := [key for key in keys if keys.count(key) > 1]:
+            raise InputError(f"'{twice[0]}' is given twice.")
+        return super().construct_mapping(node, deep)
+
+
+def read_cluster(source: str | os.PathLike[str]) -> Cluster:
+    path = find_file(source, "cluster file")
+    try:
+        document = yaml.load(read_text(path).replace("\N{NO-BREAK SPACE}", " "), _TextLoader)
+        if not isinstance(document, dict):
+            raise InputError("it must be lines of 'key: value'. See 'assim init slurm'.")
+        values = {key: value for key, value in document.items() if value not in ("", "null", "~")}
+        return Cluster.from_table(values, "")
+    except yaml.YAMLError as error:
+        raise InputError(f"{source}: not valid YAML: {' '.join(str(error).split())}") from None
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None

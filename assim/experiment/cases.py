@@ -1,0 +1,103 @@
+"""The cases of a sweep: what each one runs, and the figures that it gives."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from assim.engine.base import Engine
+from assim.errors import ClusterError, InputError, NonFiniteError, RunError
+from assim.experiment.experiment import Experiment
+from assim.methods.registry import METHODS
+from assim.runner import Job, Options, execute
+
+Figures = dict[str, Any]
+SCALARS = ("rmse", "spread", "withheld_rmse", "window_end_rmse", "cost", "seconds")
+
+
+class Source(Protocol):
+    """What is swept. Repeat r has the seed plus r."""
+
+    def prepare(self, settings: Mapping[str, Any], repeat: int) -> "Experiment | Job":
+        """Check the settings, without building the problem."""
+
+    def marks(self) -> dict[str, Any]: ...
+
+
+@dataclass(frozen=True)
+class FromExperiment:
+    experiment: Experiment
+    methods: tuple[str, ...]  # the swept values of method.name
+
+    def prepare(self, settings: Mapping[str, Any], repeat: int) -> Experiment:
+        own = METHODS.get(str(settings.get("method.name")))
+        settings = self.experiment._settings | dict(settings)
+        if own:  # A setting of the other swept methods is no error here.
+            others = {key for name in self.methods if name in METHODS for key in METHODS[name].model_fields}
+            unused = {f"method.{key}" for key in others - set(own.model_fields)}
+            settings = {key: value for key, value in settings.items() if key not in unused}
+        seed = settings.get("seed", self.experiment.seed)
+        return self.experiment._with(settings | {"seed": seed + repeat if isinstance(seed, int) else seed})
+
+    def marks(self) -> dict[str, Any]:
+        return self.experiment._marks()
+
+
+@dataclass(frozen=True)
+class FromProblem:
+    job: Job
+
+    def prepare(self, settings: Mapping[str, Any], repeat: int) -> Job:
+        method = self.job.method
+        values = method.model_dump(exclude_defaults=True) | {k.removeprefix("method."): v for k, v in settings.items()}
+        return Job(self.job.problem, type(method).from_table(values, "method"), self.job.seed + repeat)
+
+    def marks(self) -> dict[str, Any]:
+        return self.job.marks()
+
+
+def job_of(source: Source, settings: Mapping[str, Any], repeat: int) -> Job:
+    prepared = source.prepare(copy.deepcopy(settings), repeat)
+    return prepared if isinstance(prepared, Job) else prepared._job()
+
+
+def failure(error: BaseException) -> Figures:
+    known = isinstance(error, InputError | RunError)
+    message = str(error) if known else f"{type(error).__name__}: {error}"
+    return {"status": "diverged" if isinstance(error, NonFiniteError) else "failed", "message": message}
+
+
+def run_case(
+    source: Source,
+    settings: Mapping[str, Any],
+    repeat: int,
+    options: Options | None = None,
+    engine: Engine | None = None,
+) -> Figures:
+    """A failure is a result like any other."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # A diverging case overflows on its way.
+            with execute(job_of(source, settings, repeat), options or Options(), engine) as result:
+                return _figures(result)
+    except ClusterError:
+        raise
+    except Exception as error:
+        return failure(error)
+
+
+def _figures(result: xr.DataTree) -> Figures:
+    attrs = result.attrs
+    figures: Figures = {name: float(attrs[name]) for name in SCALARS if name in attrs}
+    diverged = attrs["status"] == "completed" and "warning" in attrs
+    figures |= {"status": "diverged" if diverged else attrs["status"], "message": attrs.get("warning", "")}
+    if "iterations" in result.children and "window" not in attrs:
+        costs = result["iterations"].dataset["cost"].values
+        figures["cost_by_iteration"] = np.r_[attrs["first_guess_cost"], costs].tolist()
+    if "rmse" in (scores := result["scores"].dataset):
+        figures["rmse_by_cycle"] = scores["rmse"].values.tolist()
+    return figures

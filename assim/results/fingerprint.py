@@ -1,0 +1,92 @@
+"""What a run depends on, in a few numbers, to notice a change before resuming it."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.problem import Problem
+from assim.core.roots import Root
+from assim.core.system import System
+from assim.core.times import to_numbers
+from assim.errors import InputError, RunError
+from assim.methods.base import Method
+
+Fingerprint = dict[str, Any]
+
+# Another processor rounds differently, which a model may magnify.
+CODE = ("the model", "the observation operator")
+
+
+def _digest(values: Array | None) -> dict[str, Any] | None:
+    if values is None:
+        return None
+    flat, sums = np.ravel(values), np.zeros(2)
+    for start in range(0, len(flat), 2**20):
+        part = np.nan_to_num(flat[start : start + 2**20].astype(float), nan=0.5, posinf=0.25, neginf=-0.25)
+        sums += part @ np.cos(start + np.arange(len(part))), part @ part
+    return {"shape": list(np.shape(values)), "probe": sums[0], "norm": float(np.sqrt(sums[1]))}
+
+
+def _of_root(root: Root | None, size: int) -> dict[str, Any] | None:
+    return _digest(root.apply(np.sin(1.0 + np.arange(size)))) if root else None
+
+
+def of_code(system: System) -> Fingerprint:
+    """What the model and the observation operator make of one state. This runs on a worker."""
+    state = system.background * (1 + 1e-3 * np.cos(np.arange(system.layout.size))) + 1e-6
+    first, batch = next((k, batch) for k, batch in enumerate(system.batches) if batch)
+    try:
+        moved = system.advance(state[None], 1) if len(system.times) > 1 else None
+        seen = system.observe(state[None], batch, first)
+    except RunError:  # The run itself will say so, with the member.
+        return {}
+    return {"the model": _digest(moved), "the observation operator": _digest(seen)}
+
+
+def of_method(method: Method) -> Fingerprint:
+    # Defaults are left out, so that a later release's new setting is no change.
+    settings = json.loads(method.model_dump_json(exclude_defaults=True))
+    return {f"method.{key}": value for key, value in {"name": method.name, **settings}.items()}
+
+
+def of_problem(problem: Problem) -> Fingerprint:
+    system, rows = problem._system, problem._observations
+    columns = [rows.source.values, rows.std, rows.flags, rows.time_index]
+    places = system.places.select_dtypes("number").to_numpy(float, na_value=np.nan)
+    return {
+        "the times": _digest(np.r_[to_numbers(system.times.values[:1]) % 1e6, system.times.lengths]),
+        "the fields": {name: list(field.shape) for name, field in system.layout.fields.items()},
+        "the background": _digest(system.background if problem._members is None else problem._members),
+        "the background error": _of_root(system.background_error, system.layout.size),
+        "the model error": _of_root(system.model_error, system.layout.size),
+        "the observations": _digest(np.array(columns)),
+        "the observations' places": _digest(places),
+        "the truth": _digest(problem._truth),
+    }
+
+
+def _same(key: str, before: Any, now: Any) -> bool:
+    if not all(isinstance(value, dict) and "probe" in value for value in (before, now)):
+        return bool(before == now)
+    slack = (1e-6 if key in CODE else 1e-11) * before["norm"]
+    return before["shape"] == now["shape"] and all(abs(before[part] - now[part]) <= slack for part in ("probe", "norm"))
+
+
+def require_unchanged(stored: Mapping[str, Any], current: Mapping[str, Any], what: object) -> None:
+    """Settings are named where they explain a change, and else the parts of the problem."""
+    current = json.loads(json.dumps(current))
+    changed = [key for key in {**stored, **current} if not _same(key, stored.get(key), current.get(key))]
+
+    def described(key: str) -> str:
+        before, now = (json.dumps(side[key]) if key in side else "not set" for side in (stored, current))
+        return f"the content of {key}" if "sha256" in before + now else f"{key} (was {before}, now {now})"
+
+    if changed:
+        named = [described(key) for key in changed if not key.startswith("the ")] or changed
+        raise InputError(
+            f"{what} can't be resumed, since this has changed: {'; '.join(named)}. "
+            "Change it back, choose another output, or start again with --overwrite."
+        )

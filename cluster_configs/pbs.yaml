@@ -1,0 +1,28 @@
+# Workers from PBS Pro or OpenPBS.
+scheduler: pbs
+workers: 8           # Processes of one core each,
+workers_per_job: 4   # this many on a node.
+memory: 4GB          # For each worker.
+walltime: 02:00:00   # Of each worker job. Workers are replaced before it ends.
+# queue: normal      # The queue.
+# account: my-project
+# name: assim        # What the jobs' names start with.
+
+# "queue": the driver submits worker jobs.
+# "allocation": driver and workers share one job, for sites where a job can't submit others.
+layout: queue
+# launcher: [mpiexec, --map-by, "ppr:1:node"]
+
+# For 'assim submit'. Before its walltime the driver stops at a checkpoint; submit again to go on.
+driver_memory: 4GB
+driver_walltime: 12:00:00
+
+wait: 3600           # The seconds that the run may have no worker.
+# interface: ib0     # The network between the driver and the workers.
+# scratch: /tmp      # A node's own disk, for what does not fit in memory.
+# setup:             # Shell lines that each job runs first.
+#   - module load netcdf
+
+# Where the site wants other directives: drop those that contain any of these, and add your own.
+# skip_directives: ["select="]
+# directives: ["-l nodes=1:ppn=4"]
