@@ -31,5 +31,7 @@ class FitWarning(UserWarning):
 def suggest(word: str, known: Iterable[object]) -> str:
     """A sentence that offers the nearest of the `known` words, or else all of them."""
     choices = [str(choice) for choice in known]
+    if not choices:
+        return "It takes none."
     nearest = difflib.get_close_matches(word.lower(), choices, n=1)
     return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(choices)}."

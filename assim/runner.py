@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, fields
 from functools import partial
+from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -75,8 +76,12 @@ class Options:
     def __post_init__(self) -> None:
         if self.output is None and (self.resume or self.stop_after is not None):
             raise InputError("resume and stop_after need an output, beside which the checkpoints are kept.")
-        if not self.checkpoint_every >= 0:
-            raise InputError(f"checkpoint_every must be a number of seconds, not {self.checkpoint_every!r}.")
+        # All is checked here, since claiming the output to overwrite it discards its checkpoint.
+        for name, seconds in (("checkpoint_every", self.checkpoint_every), ("stop_after", self.stop_after or 0)):
+            if not isinstance(seconds, Real) or not seconds >= 0:
+                raise InputError(f"{name} must be a number of seconds, not {seconds!r}.")
+        if self.workers is not None and (not isinstance(self.workers, Integral) or self.workers < 0):
+            raise InputError(f"workers must be 0 (this process) or more, not {self.workers!r}.")
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":

@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from types import FrameType
 
-from assim.errors import InputError
-
 
 class Stopped(KeyboardInterrupt):
     """The work was asked to stop, and can be resumed."""
@@ -38,8 +36,6 @@ _current: list[StopRequest] = []
 @contextmanager
 def stop_requests(stop_after: float | None, catch_signals: bool) -> Iterator[StopRequest]:
     """A request that turns true on the first signal. A second one stops the work at once."""
-    if stop_after is not None and not stop_after >= 0:
-        raise InputError(f"stop_after must be a number of seconds, not {stop_after!r}.")
     request = StopRequest(time.monotonic() + stop_after if stop_after is not None else float("inf"))
     if not catch_signals or threading.current_thread() is not threading.main_thread():
         yield request

@@ -14,11 +14,11 @@ import psutil
 
 import assim
 
-SMALL = {"model.size": 40, "time.cycles": 150}
+SMALL = {"model.size": 40, "time.cycles": 80}
 CASES = [
     ("lorenz96_enkf", SMALL | {"time.burn_in": 0}),
     ("lorenz96_letkf", SMALL | {"time.burn_in": 0}),
-    ("lorenz96_4dvar", {"model.size": 100, "method.iterations": 20, "method.tolerance": 0}),
+    ("lorenz96_4dvar", {"model.size": 100, "method.iterations": 14, "method.tolerance": 0}),
 ]
 
 
@@ -47,7 +47,7 @@ def kill_driver(folder, case, rng):
     moment = rng.choice(["at any moment", "writing a checkpoint", "writing the result"][:: 1 if before else 2])
     if moment == "at any moment":
         wait_until(driver, work.exists)
-        time.sleep(rng.uniform(0, 6 if before else 0.2))
+        time.sleep(rng.uniform(0, 4 if before else 0.05))
     elif moment == "writing a checkpoint":
         wait_until(driver, lambda: len(list(work.glob("arrays-*"))) > 1)
     else:

@@ -53,9 +53,8 @@ def measure(size, members, cycles, workers):
             done.set()
             watcher.join()
         seconds, traffic = time.perf_counter() - began, sum(client.run(received).values())
-        print(
-            f"Ensemble {8 * size * members / 1e9:.3g} GB, {seconds:.0f} s, {len(addresses - set(client.nthreads()))} workers lost"
-        )
+        lost = len(addresses - set(client.nthreads()))
+        print(f"Ensemble {8 * size * members / 1e9:.3g} GB, {seconds:.0f} s, {lost} workers lost")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(f"Driver and scheduler: {(peak - start_up) / 1e9:.2f} GB above the {start_up / 1e9:.2f} GB at start-up")
     print(

@@ -2,6 +2,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -105,3 +106,21 @@ def test_the_shipped_single_precision_program_reaches_the_minimum(command):
     exact = assim.Experiment("external_lorenz63.toml", {"model": {"name": "lorenz63"}, "method.name": "lm"}).run()
     assert result.attrs["status"] == "converged"
     assert result.attrs["cost"] == pytest.approx(exact.attrs["cost"], rel=0.01)
+
+
+def test_a_changed_file_is_noticed_on_resuming(tmp_path):
+    (forcing := tmp_path / "forcing").write_text("1")
+    model = shell('cp "$1" "$2"', tmp_path, files=[forcing])
+    members(model, output=tmp_path / "run.nc")
+    forcing.write_text("2")
+    with pytest.raises(assim.InputError, match="the model's file forcing"):
+        members(model, output=tmp_path / "run.nc", resume=True)
+
+
+@pytest.mark.parametrize("fill", [None, -999.0])
+def test_a_partly_written_output_is_a_failed_attempt(tmp_path, fill):
+    with netCDF4.Dataset(tmp_path / "part.nc", "w") as part:
+        part.createDimension("site", 2)
+        part.createVariable("x", "f4", "site", fill_value=fill)[0] = 1
+    with pytest.raises(assim.RunError, match="never written, in attempt 2"):
+        members(shell('cp part.nc "$2"', tmp_path, files=[tmp_path / "part.nc"]))

@@ -105,6 +105,7 @@ def stopped(tmp_path):
         ({"model_error": None}, {}, "changed: the model error\\."),
         ({"background": np.ones(4)}, {}, "changed: the background\\."),
         ({"observations": assim.Observations.from_array(range(6), np.ones((6, 3)), std=1)}, {}, "the observations"),
+        ({}, {"resume": False, "overwrite": True, "workers": -1}, "workers must be"),
         ({}, {"resume": False}, "has an unfinished run"),
     ],
 )

@@ -130,3 +130,27 @@ def test_bad_input(command, arguments, message):
     status, _, err = command("sweep", "lorenz63_4dvar", *arguments.split())
     assert (status, list(Path().iterdir())) == (2, [])
     assert message in err
+
+
+def test_resuming_retries_failures_and_notices_a_changed_model(tmp_path):
+    broken, path = tmp_path / "broken", tmp_path / "s.nc"
+
+    def model(x):
+        if len(x) == 3 and broken.exists():
+            raise OSError("the licence server is down")
+        return x / 2
+
+    def run(function=model, members=(3, 4), **options):
+        problem = Gaussian(1).problem(model=assim.models.Function(function, takes="ensemble"))
+        return assim.sweep(problem, assim.ETKF(), over={"members": members}, output=path, **options)
+
+    broken.touch()
+    first = run()
+    with pytest.raises(assim.RunError, match="Every case failed"):
+        run(members=[3], overwrite=True)
+    with pytest.raises(assim.InputError, match="changed: the model"):
+        run(lambda x: x, resume=True)
+    broken.unlink()
+    again = run(resume=True)
+    assert again["spread"].notnull().all()
+    assert again["seconds"][1] == first["seconds"][1]

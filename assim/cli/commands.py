@@ -12,7 +12,7 @@ from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from assim.errors import FitWarning, InputError, RunError
+from assim.errors import FitWarning, InputError
 from assim.shipped import find_shipped, shipped, title_of
 
 if TYPE_CHECKING:
@@ -98,16 +98,14 @@ def sweep(arguments: Namespace) -> None:
         table = run_sweep(_load(arguments), over=_over(arguments), repeats=arguments.repeats, **options)
     if not arguments.json:
         print(f"Medians over the repeats:\n{sweep_medians(table)}\n")
-    figures = sweep_summary(table)
-    if figures["status"] == "failed":
-        raise RunError(f"Every case failed. {figures['warning']}")
-    _show(arguments, figures | {"output": options["output"]})
+    _show(arguments, sweep_summary(table) | {"output": options["output"]})
 
 
 def submit(arguments: Namespace) -> None:
     from assim.cluster.batch import STATUS_COMMANDS, job_class
+    from assim.experiment.plan import Plan
     from assim.experiment.submit import Submission
-    from assim.experiment.sweep import Plan
+    from assim.runner import Options
 
     experiment = _load(arguments)
     command, marks = ["run"], experiment._marks()
@@ -117,11 +115,12 @@ def submit(arguments: Namespace) -> None:
             ["sweep", *(f"--over={text}" for text in arguments.over), f"--repeats={plan.repeats}"],
             plan.marks(),
         )
-    command.append(f"--checkpoint-every={arguments.checkpoint_every:g}")
+    command.append(f"--checkpoint-every={Options(checkpoint_every=arguments.checkpoint_every).checkpoint_every:g}")
     output = Path(_output(arguments, "_sweep" * (command[0] == "sweep"))).expanduser().absolute()
     submission = Submission(experiment, arguments.cluster, output, command, marks, arguments.overwrite)
     if arguments.dry_run:
         scripts = submission.scripts()
+        submission.check_files()
         print(json.dumps(scripts) if arguments.json else "\n".join(scripts.values()), end="\n" * arguments.json)
         return
     job, scheduler = submission.send(), submission.cluster().scheduler

@@ -72,11 +72,9 @@ def script(
 ) -> str:
     """A job that runs `command`. Only the cluster file's `setup` and `directives` are code; all else is quoted."""
     arguments, added, skipped = _resources(cluster.scheduler, cores, memory, seconds, nodes)
-    added = [
-        line
-        for line in added + _QUEUE_LOGS[cluster.scheduler]
-        if not any(skip in line for skip in cluster.skip_directives)
-    ]
+    # Slurm would expand a % in the folder's own name, and fail. The job's log is opened by the script anyway.
+    added += ["-o /dev/null"] if re.search(r"[%\\]", str(log)) else _QUEUE_LOGS[cluster.scheduler]
+    added = [line for line in added if not any(skip in line for skip in cluster.skip_directives)]
     name = re.sub(r"[^A-Za-z0-9_.-]", "_", f"{cluster.name}-{role}")
     job = job_class(cluster.scheduler)(
         scheduler="unused",

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 import yaml
 from dask.utils import parse_bytes
-from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
 
 from assim.errors import InputError
 from assim.io.text import read_text
@@ -27,10 +27,22 @@ def _seconds(value: Any) -> int:
     return sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
 
 
+def _like(pattern: str, meaning: str) -> AfterValidator:
+    def check(value: str) -> str:
+        if not re.fullmatch(pattern, value):
+            raise ValueError(f"should be {meaning}")
+        return value
+
+    return AfterValidator(check)
+
+
 Bytes = Annotated[PositiveInt, BeforeValidator(_bytes)]
 Seconds = Annotated[PositiveInt, BeforeValidator(_seconds)]
-Word = Annotated[str, Field(pattern=r"^[\w.@:,+/][\w.@:,+/-]*$")]  # It goes into a directive, which has no quoting.
-Line = Annotated[str, Field(pattern=r"^[^\r\n]+$")]
+# It goes into a directive, which has no quoting.
+Word = Annotated[str, _like(r"[\w.@:,+/][\w.@:,+/-]*", "one plain word. Variables such as $USER are not filled in")]
+Line = Annotated[str, _like(r"[^#\r\n][^\r\n]*", "one line in quotes, with no #SBATCH or the like in front")]
+Folder = Annotated[str, _like(r"/[^$]*", "an absolute path. Variables such as $USER are not filled in")]
+_OTHER_NAMES = {"partition": "queue", "project": "account", "time": "walltime", "mem": "memory"}
 
 
 class Cluster(Settings):
@@ -51,7 +63,7 @@ class Cluster(Settings):
     tls: bool = True
     host: Word | None = None
     interface: Word | None = None
-    scratch: Annotated[str, Field(pattern="^/")] | None = None
+    scratch: Folder | None = None
     setup: list[str] = Field(default_factory=list)
     launcher: list[str] | None = None
     directives: list[Line] = Field(default_factory=list)
@@ -105,6 +117,8 @@ def read_cluster(source: str | os.PathLike[str]) -> Cluster:
         if not isinstance(document, dict):
             raise InputError("it must be lines of 'key: value'. See 'assim init slurm'.")
         values = {key: value for key, value in document.items() if value not in ("", "null", "~")}
+        if other := next((key for key in values if key in _OTHER_NAMES), None):
+            raise InputError(f"unknown key '{other}'. Did you mean '{_OTHER_NAMES[other]}'?")
         return Cluster.from_table(values, "")
     except yaml.YAMLError as error:
         raise InputError(f"{source}: not valid YAML: {' '.join(str(error).split())}") from None

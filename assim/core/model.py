@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
+from pathlib import Path
 
 from assim.arrays import Array
 from assim.core.layout import Layout
@@ -19,6 +20,10 @@ class Propagator(ABC):
     def tangent(self, state: Array, directions: Array, interval: Interval) -> Array | None:
         """M'(x) d for each row of `directions` (r, n), or None to have finite differences used."""
         return None
+
+    def files(self) -> list[Path]:
+        """The files whose content decides what it does."""
+        return []
 
 
 class Model(ABC):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -42,6 +43,9 @@ class Parameter(Settings):
 class _Augmented(Propagator):
     model: Propagator
     names: tuple[str, ...]
+
+    def files(self) -> list[Path]:
+        return self.model.files()
 
     def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         fields, values = np.hsplit(states, [-len(self.names)])

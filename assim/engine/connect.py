@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from assim.engine.base import Engine, InProcess
 from assim.errors import InputError, RunError
 
@@ -27,8 +25,6 @@ def open_engine(client: "Client | str | None", workers: int | None) -> Iterator[
 
     What is started here is stopped on leaving. A user's client stays open.
     """
-    if workers is not None and (not isinstance(workers, int | np.integer) or workers < 0):
-        raise InputError(f"workers must be 0 (this process) or more, not {workers!r}.")
     if client is None and not workers:
         yield InProcess()
         return

@@ -13,6 +13,7 @@ from assim.engine.base import Engine
 from assim.errors import ClusterError, InputError, NonFiniteError, RunError
 from assim.experiment.experiment import Experiment
 from assim.methods.registry import METHODS
+from assim.results.fingerprint import of_code, of_method, of_problem
 from assim.runner import Job, Options, execute
 
 Figures = dict[str, Any]
@@ -57,12 +58,21 @@ class FromProblem:
         return Job(self.job.problem, type(method).from_table(values, "method"), self.job.seed + repeat)
 
     def marks(self) -> dict[str, Any]:
-        return self.job.marks()
+        return of_method(self.job.method) | {"seed": self.job.seed}
 
 
 def job_of(source: Source, settings: Mapping[str, Any], repeat: int) -> Job:
     prepared = source.prepare(copy.deepcopy(settings), repeat)
     return prepared if isinstance(prepared, Job) else prepared._job()
+
+
+def probe(source: Source, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The fingerprint of one case's problem and code."""
+    try:
+        problem = job_of(source, settings, 0).problem
+        return of_problem(problem) | of_code(problem._system)
+    except (InputError, RunError):
+        return {}
 
 
 def failure(error: BaseException) -> Figures:

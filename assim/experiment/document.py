@@ -1,6 +1,7 @@
 """An experiment file as nested tables, with overrides applied and paths made absolute."""
 
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -76,6 +77,8 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         raise InputError(f"--set needs KEY=VALUE, as in method.members=20, not '{text}'.")
     if value.lower() in ("none", "true", "false"):
         return key, {"none": None, "true": True, "false": False}[value.lower()]
+    if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", value) and not _is_path(key.rpartition(".")[2]):
+        return key, int(value) if value.lstrip("+-").isdigit() else float(value)  # TOML refuses .5 and 05.
     try:
         parsed = tomllib.loads(f"value = {value}")
     except tomllib.TOMLDecodeError:

@@ -1,7 +1,6 @@
 """An experiment file, ready to run."""
 
 import copy
-import hashlib
 import json
 import os
 from collections.abc import Iterator, Mapping
@@ -21,7 +20,7 @@ from assim.experiment.problem import Recipe
 from assim.experiment.sections import SweepSection, Tables, required
 from assim.methods.base import Method
 from assim.methods.registry import METHODS
-from assim.results.fingerprint import of_method
+from assim.results.fingerprint import of_file, of_method
 from assim.runner import Job, Options, execute, warned
 from assim.shipped import find_file
 
@@ -107,10 +106,8 @@ class Experiment:
         tables = {name: table for name, table in _for_toml(self._document).items() if name not in ("method", "sweep")}
         marks = {}
         for key, value in flattened(tables):
-            if (path := file_named(key, value)) and path.is_file():
-                with path.open("rb") as file:
-                    digest = hashlib.file_digest(file, "sha256").hexdigest()
-                value = f"sha256 {digest}{value.removeprefix(str(path))}"
+            if path := file_named(key, value):
+                value = of_file(path) + value.removeprefix(str(path))
             if key not in _INCIDENTAL:
                 marks[key] = json.loads(json.dumps(value, default=str))
         return marks | {"seed": self.seed} | of_method(self.method)

@@ -1,6 +1,7 @@
 """Submitting the driver of a run or a sweep as a batch job."""
 
 import json
+import os
 import shutil
 import sys
 from collections.abc import Sequence
@@ -73,11 +74,15 @@ class Submission:
             return {"driver": driver}
         return {"driver": driver, "worker": worker_script(cluster, "SCHEDULER", "worker", folder / "KEYS", folder)}
 
-    def check(self) -> None:
+    def check_files(self) -> None:
         """What the job would refuse is refused here, before it waits in the queue."""
         self.experiment._require_separate(self.output)
         if absent := [path for path in input_files(self.experiment._document) if not path.exists()]:
             raise InputError(f"{absent[0]} does not exist.")
+        if self.output.is_dir() or not os.access(self.output.parent, os.W_OK):
+            raise InputError(f"The output {self.output} must be a file in a folder that exists and can be written.")
+
+    def _check_earlier_work(self) -> None:
         if not (self.folder / _RECORD).exists():
             if self.output.exists() and not self.overwrite:
                 raise InputError(f"{self.output} exists. Choose another name, or pass --overwrite.")
@@ -95,7 +100,8 @@ class Submission:
     def send(self) -> str:
         """Write the run's folder and submit. Returns the job's id."""
         cluster, script = self.cluster(), self.scripts()["driver"]
-        self.check()
+        self.check_files()
+        self._check_earlier_work()
         try:
             self.folder.mkdir(exist_ok=True)
             self.log.parent.mkdir(exist_ok=True)

@@ -71,7 +71,7 @@ class Output:
             raise InputError(f"The output {path} can't be written: {self.path.parent}: {error.strerror}.") from None
         self.resuming = resume and (self.folder / MANIFEST).exists()
         self.finished = resume and not self.resuming and self.path.exists()
-        self._replaces, self._written = overwrite or (self.resuming and self.path.exists()), False
+        self._replaces, self._written = overwrite or (resume and self.path.exists()), False
         if not self.resuming:
             self._empty()
 

@@ -1,5 +1,7 @@
 """A model that is a program, which reads and writes NetCDF."""
 
+import errno
+import math
 import os
 import re
 import shlex
@@ -15,6 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, field_validator
 
@@ -27,9 +30,14 @@ from assim.core.user_function import RowFailure
 from assim.errors import InputError, ProgramError, suggest
 from assim.settings import Settings
 
-_PLACEHOLDER = re.compile(r"(?<!\$)\{(\w+)\}")
+_PLACEHOLDER = re.compile(r"(?<!\$)\{(\w+(?::[\w.]*)?)\}")
 _OFFERED = ("input", "output", "time", "dt", "member", "python")
 _STDERR_LINES = 10
+_REMEDIES = {
+    errno.ENOENT: "Give its path, starting with / or ./, and for a script check its #! line and line ends.",
+    errno.EACCES: "Make it executable, with chmod +x.",
+    errno.ENOEXEC: "A script needs a first line such as #!/bin/sh.",
+}
 _NETCDF = threading.Lock()  # The library is not thread-safe.
 
 
@@ -84,9 +92,13 @@ class External(Settings, Model):
 @dataclass(frozen=True)
 class _Program(Propagator):
     model: External
-    files: list[Path]
+    linked: list[Path]
     parent: Path | None
     layout: Layout
+
+    def files(self) -> list[Path]:
+        named = (path for path in map(Path, self.model.command) if path.is_absolute() and path.is_file())
+        return [*self.linked, *named]
 
     def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         moved = np.empty_like(states)
@@ -118,7 +130,7 @@ class _Program(Propagator):
                 return moved
 
     def _prepare(self, folder: Path, state: Array, interval: Interval, parameters: dict[str, float]) -> None:
-        for path in self.files:
+        for path in self.linked:
             (folder / path.name).symlink_to(path)
         fields = self.layout.to_dataset(state).assign(parameters).assign_coords(time=interval.start)
         with _NETCDF:
@@ -134,11 +146,13 @@ class _Program(Propagator):
                 process = subprocess.Popen(
                     command, cwd=folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err, start_new_session=True
                 )
-            except (FileNotFoundError, PermissionError) as error:
+            except OSError as error:
+                if error.errno not in _REMEDIES:
+                    raise
                 shutil.rmtree(folder, ignore_errors=True)
+                remedy = _REMEDIES[error.errno]
                 raise InputError(
-                    f"The model's program '{command[0]}' can't be run: {error.strerror}. "
-                    "Give its full path, or start it with ./"
+                    f"The model's program '{command[0]}' can't be run: {error.strerror}. {remedy}"
                 ) from None
         try:
             status = process.wait(self.model.timeout)
@@ -160,9 +174,18 @@ class _Program(Propagator):
             moved = self.layout.flatten(fields, "output.nc")
         except (InputError, IndexError) as error:
             raise ProgramError(str(error).rstrip(".")) from None
-        if (np.abs(moved) == np.float32(9.969209968386869e36)).any():
-            raise ProgramError("output.nc has values that were never written")
+        with _NETCDF, netCDF4.Dataset(folder / "output.nc") as stored:
+            for name, field in self.layout.fields.items():
+                gaps = np.isnan(moved[field.span]) | (moved[field.span] > 9e36)  # a stated or the default fill value
+                if gaps.any() and _unwritten(stored[name]) > math.prod(field.shape) - len(gaps):
+                    raise ProgramError(f"'{name}' in output.nc has values that were never written")
         return moved
+
+
+def _unwritten(variable: Any) -> int:
+    """The count of fill values at the last time. A NaN is not one: the model computed it."""
+    values = variable[tuple(-1 if dim == "time" else slice(None) for dim in variable.dimensions) or ...]
+    return int(np.sum(np.ma.getmaskarray(values) & ~np.isnan(np.ma.getdata(values))))
 
 
 def _kill(process: "subprocess.Popen[bytes]") -> None:

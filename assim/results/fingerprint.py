@@ -1,7 +1,9 @@
 """What a run depends on, in a few numbers, to notice a change before resuming it."""
 
+import hashlib
 import json
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,20 @@ def _digest(values: Array | None) -> dict[str, Any] | None:
     return {"shape": list(np.shape(values)), "probe": sums[0], "norm": float(np.sqrt(sums[1]))}
 
 
+def of_file(path: Path) -> str:
+    """A file's content, or a folder's names and sizes."""
+    try:
+        if path.is_dir():
+            listing = sorted(
+                (str(entry.relative_to(path)), entry.stat().st_size) for entry in path.rglob("*") if entry.is_file()
+            )
+            return f"sha256 {hashlib.sha256(repr(listing).encode()).hexdigest()}"
+        with path.open("rb") as file:
+            return f"sha256 {hashlib.file_digest(file, 'sha256').hexdigest()}"
+    except OSError as error:
+        return f"sha256 of nothing: {error.strerror}"
+
+
 def _of_root(root: Root | None, size: int) -> dict[str, Any] | None:
     return _digest(root.apply(np.sin(1.0 + np.arange(size)))) if root else None
 
@@ -56,7 +72,7 @@ def of_problem(problem: Problem) -> Fingerprint:
     system, rows = problem._system, problem._observations
     columns = [rows.source.values, rows.std, rows.flags, rows.time_index]
     places = system.places.select_dtypes("number").to_numpy(float, na_value=np.nan)
-    return {
+    return {f"the model's file {path.name}": of_file(path) for path in system.model.files()} | {
         "the times": _digest(np.r_[to_numbers(system.times.values[:1]) % 1e6, system.times.lengths]),
         "the fields": {name: list(field.shape) for name, field in system.layout.fields.items()},
         "the background": _digest(system.background if problem._members is None else problem._members),
