@@ -108,13 +108,12 @@ def submit(arguments: Namespace) -> None:
     from assim.runner import Options
 
     experiment = _load(arguments)
-    command, marks = ["run"], experiment._marks()
     if arguments.over or arguments.repeats is not None or experiment._sweep.over:
         plan = Plan(experiment, None, _over(arguments), arguments.repeats, None)
-        command, marks = (
-            ["sweep", *(f"--over={text}" for text in arguments.over), f"--repeats={plan.repeats}"],
-            plan.marks(),
-        )
+        command = ["sweep", *(f"--over={text}" for text in arguments.over), f"--repeats={plan.repeats}"]
+        marks = plan.marks()
+    else:
+        command, marks = ["run"], experiment._marks()
     command.append(f"--checkpoint-every={Options(checkpoint_every=arguments.checkpoint_every).checkpoint_every:g}")
     output = Path(_output(arguments, "_sweep" * (command[0] == "sweep"))).expanduser().absolute()
     submission = Submission(experiment, arguments.cluster, output, command, marks, arguments.overwrite)
@@ -123,7 +122,7 @@ def submit(arguments: Namespace) -> None:
         submission.check_files()
         print(json.dumps(scripts) if arguments.json else "\n".join(scripts.values()), end="\n" * arguments.json)
         return
-    job, scheduler = submission.send(), submission.cluster().scheduler
+    job, scheduler = submission.send(), submission.cluster.scheduler
     figures = {"status": "submitted", "job": job, "output": str(output), "folder": str(submission.folder)}
     figures["follow"] = f"tail -f {shlex.quote(str(submission.log))}"
     _show(

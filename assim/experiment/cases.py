@@ -1,6 +1,5 @@
 """The cases of a sweep: what each one runs, and the figures that it gives."""
 
-import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -62,7 +61,7 @@ class FromProblem:
 
 
 def job_of(source: Source, settings: Mapping[str, Any], repeat: int) -> Job:
-    prepared = source.prepare(copy.deepcopy(settings), repeat)
+    prepared = source.prepare(settings, repeat)
     return prepared if isinstance(prepared, Job) else prepared._job()
 
 

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from assim.cluster import batch
@@ -43,6 +44,7 @@ class Submission:
     def log(self) -> Path:
         return self.folder / "logs" / "driver.log"
 
+    @cached_property
     def cluster(self) -> Cluster:
         cluster = read_cluster(self.cluster_file)
         if cluster.scheduler == "local":
@@ -53,7 +55,7 @@ class Submission:
 
     def scripts(self) -> dict[str, str]:
         """The driver's script and, as an example, a worker's."""
-        cluster, folder = self.cluster(), self.folder
+        cluster, folder = self.cluster, self.folder
         shared = cluster.workers_per_job if cluster.layout == "allocation" else 0
         line = [sys.executable, "-m", "assim", self.command[0], folder / "experiment.toml", *self.command[1:]]
         line += ["--cluster", folder / "cluster.yaml", "--output", self.output, "--json"]
@@ -92,14 +94,14 @@ class Submission:
             job, marks = earlier["job"], earlier["fingerprint"]
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{self.folder / _RECORD} is damaged. Remove it, and submit again.") from None
-        if batch.is_queued(self.cluster(), job, self.folder):
+        if batch.is_queued(self.cluster, job, self.folder):
             raise InputError(f"Job {job} is still working on {self.output}. Wait for it, or cancel it.")
         if not self.overwrite and (self.output.exists() or (checkpoint_folder(self.output) / MANIFEST).exists()):
             require_unchanged(marks, self.marks, self.output)
 
     def send(self) -> str:
         """Write the run's folder and submit. Returns the job's id."""
-        cluster, script = self.cluster(), self.scripts()["driver"]
+        cluster, script = self.cluster, self.scripts()["driver"]
         self.check_files()
         self._check_earlier_work()
         try:

@@ -100,6 +100,10 @@ class Method(Settings):
     def _memory(self, problem: Problem) -> int:
         """About how many bytes the run needs, over all processes, besides its result."""
 
+    def _radii(self) -> tuple[float, float | None] | None:
+        """The horizontal and the vertical radius, if the method is localized."""
+        return None
+
     def _ensemble_bytes(self, problem: Problem) -> int:
         """The size of one ensemble on the workers."""
         return 0

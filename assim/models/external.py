@@ -174,17 +174,18 @@ class _Program(Propagator):
             moved = self.layout.flatten(fields, "output.nc")
         except (InputError, IndexError) as error:
             raise ProgramError(str(error).rstrip(".")) from None
-        with _NETCDF, netCDF4.Dataset(folder / "output.nc") as stored:
-            for name, field in self.layout.fields.items():
-                gaps = np.isnan(moved[field.span]) | (moved[field.span] > 9e36)  # a stated or the default fill value
-                if gaps.any() and _unwritten(stored[name]) > math.prod(field.shape) - len(gaps):
-                    raise ProgramError(f"'{name}' in output.nc has values that were never written")
+        for name, field in self.layout.fields.items():
+            gaps = np.isnan(moved[field.span]) | (moved[field.span] > 9e36)  # a stated or the default fill value
+            if gaps.any() and _unwritten(folder / "output.nc", name) > math.prod(field.shape) - len(gaps):
+                raise ProgramError(f"'{name}' in output.nc has values that were never written")
         return moved
 
 
-def _unwritten(variable: Any) -> int:
+def _unwritten(path: Path, name: str) -> int:
     """The count of fill values at the last time. A NaN is not one: the model computed it."""
-    values = variable[tuple(-1 if dim == "time" else slice(None) for dim in variable.dimensions) or ...]
+    with _NETCDF, netCDF4.Dataset(path) as stored:
+        variable = stored[name]
+        values = variable[tuple(-1 if dim == "time" else slice(None) for dim in variable.dimensions) or ...]
     return int(np.sum(np.ma.getmaskarray(values) & ~np.isnan(np.ma.getdata(values))))
 
 

@@ -68,9 +68,6 @@ class EnsembleFilter(Method):
     def _perturbs(self) -> bool:
         return False
 
-    def _radii(self) -> tuple[float, float | None] | None:
-        return None
-
     def _count(self, given: Array | None) -> int:
         return self.members or (DEFAULT_MEMBERS if given is None else len(given))
 

@@ -3,10 +3,10 @@
 from typing import ClassVar
 
 from assim.methods.ensemble.base import EnsembleFilter
-from assim.methods.ensemble.local import Radius
+from assim.methods.ensemble.local import MaybeLocalized, Radius
 
 
-class LETKF(EnsembleFilter):
+class LETKF(MaybeLocalized, EnsembleFilter):
     """An ETKF at each site, from the observations near it. See `ETKF` for the other settings.
 
     Args:
@@ -17,7 +17,3 @@ class LETKF(EnsembleFilter):
     name: ClassVar[str] = "letkf"
 
     radius: Radius
-    vertical_radius: Radius | None = None
-
-    def _radii(self) -> tuple[float, float | None]:
-        return self.radius, self.vertical_radius

@@ -74,9 +74,6 @@ class Cycling(FourDVar):
             raise ValueError("inflation and static_weight act between windows, so they need a window.")
         return self
 
-    def _radii(self) -> tuple[float, float | None] | None:
-        return None
-
     def _sampled_root(self, system: System, factor: Array) -> Root:
         """B from the factor (r, n) of a sample covariance."""
         return FactorRoot(factor)
