@@ -24,20 +24,20 @@ def clusters():
     """A real cluster with the asked number of worker processes. Each size is started once."""
     started = {}
 
-    def client_with(workers):
-        if workers not in started:
+    def client_with(workers, threads=1):
+        if (workers, threads) not in started:
             cluster = LocalCluster(
                 n_workers=workers,
-                threads_per_worker=1,
+                threads_per_worker=threads,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
                 silence_logs=logging.CRITICAL,
             )
-            started[workers] = Client(cluster, set_as_default=False)
+            started[workers, threads] = Client(cluster, set_as_default=False)
             if workers:
-                started[workers].wait_for_workers(workers)
-        return started[workers]
+                started[workers, threads].wait_for_workers(workers)
+        return started[workers, threads]
 
     yield client_with
     for client in started.values():

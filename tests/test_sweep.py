@@ -73,15 +73,15 @@ def test_failures_are_recorded_and_stop_nothing(command):
     assert stored.attrs["assim_format"] == 1
 
 
-def test_a_case_that_kills_its_worker_is_a_failure(client):
+def test_a_case_that_kills_its_worker_is_a_failure_and_its_neighbour_is_not(clusters):
     def model(x):
+        __import__("time").sleep(0.05)  # The sound case is still running at each death.
         if len(x) == 3:
             __import__("os")._exit(1)
         return x
 
     problem = Gaussian(1).problem(model=assim.models.Function(model, takes="ensemble"))
-    found = assim.sweep(problem, assim.ETKF(), over={"members": [3, 4]}, client=client)
-    client.wait_for_workers(2)
+    found = assim.sweep(problem, assim.ETKF(), over={"members": [3, 4]}, client=clusters(1, threads=2))
     assert list(found["status"].values.ravel()) == ["failed", "completed"]
 
 

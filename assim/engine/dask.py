@@ -117,12 +117,27 @@ class DaskEngine(Engine):
             pending.cancel()
 
     def each(self, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, Any] | None]:
-        waiting, running = enumerate(jobs), dict[Future, int]()
+        # Dask blames a worker's death on every task that was sent to it. Only one that ran alone is to blame.
+        suspects = []
+        for done in self._side_by_side(function, enumerate(jobs)):
+            if done and isinstance(done[2], RunError):
+                suspects.append(done[:2])
+            else:
+                yield done and (done[0], done[2])
+        for suspect in suspects:
+            for done in self._side_by_side(function, iter([suspect])):
+                yield done and (done[0], done[2])
+
+    def _side_by_side(
+        self, function: Callable[..., Any], waiting: Iterator[tuple[int, tuple[Any, ...]]]
+    ) -> Iterator[tuple[int, tuple[Any, ...], Any] | None]:
+        """Each job's number, arguments and result."""
+        running = dict[Future, tuple[int, tuple[Any, ...]]]()
         while True:
             if self.outdated():
                 self.refresh()
             for index, args in itertools.islice(waiting, max(0, 2 * self.lanes - len(running))):
-                running[self._submit(function, args)] = index
+                running[self._submit(function, args)] = index, args
             if not running:
                 return
             try:
@@ -138,7 +153,7 @@ class DaskEngine(Engine):
                     raise
                 except RunError as error:
                     result = error
-                yield running.pop(future), result
+                yield *running.pop(future), result
 
 
 def _unpin(run: str, dask_scheduler: Scheduler) -> None:
