@@ -5,10 +5,12 @@ from pathlib import Path
 # Tests run two at a time, and beside their own workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 
 from assim.cli import main
+from assim.engine.connect import KEEP_RESTARTING
 
 
 @pytest.fixture(scope="session")
@@ -39,7 +41,8 @@ def clusters():
                 started[workers, threads].wait_for_workers(workers)
         return started[workers, threads]
 
-    yield client_with
+    with dask.config.set(KEEP_RESTARTING):
+        yield client_with
     for client in started.values():
         cluster = client.cluster
         client.close()

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 _CONNECT_SECONDS = 15
 # Dask has workers return every freed array to the system, which makes each new one cost page faults.
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+# Otherwise a cluster drops a worker for good if it is restarting just 15 seconds after an earlier death.
+KEEP_RESTARTING = {"distributed.deploy.lost-worker-timeout": "365 days"}
 
 
 @contextmanager
@@ -64,6 +66,7 @@ def local_client(workers: int, memory: int | None = None, scratch: str | None = 
     environment = "distributed.nanny.pre-spawn-environ"
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({environment: dask.config.get(environment) | _ALLOCATOR}))
+        stack.enter_context(dask.config.set(KEEP_RESTARTING))
         with _script_hidden():
             # The scheduler serves HTTP even with no dashboard, and would do so on every interface.
             cluster = LocalCluster(
