@@ -8,15 +8,19 @@ from assim.version import __version__
 
 if TYPE_CHECKING:
     from assim import models
+    from assim.analysis.analyze import analyze
     from assim.core.compression import compress
     from assim.core.covariance import Dense, Diagonal, LowRank
     from assim.core.observations import Observations
     from assim.core.parameters import Parameter
     from assim.core.problem import Problem
     from assim.core.spatial import Spatial
+    from assim.diagnostics import plots
+    from assim.diagnostics.scores import diagnose
     from assim.experiment.experiment import Experiment
     from assim.experiment.sweep import sweep
     from assim.io.netcdf import open_result
+    from assim.io.readers.observations import read_observations
     from assim.linalg.cg import conjugate_gradients
     from assim.methods.ensemble.enkf import EnKF
     from assim.methods.ensemble.enks import EnKS
@@ -32,15 +36,18 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that the command line starts at once.
 _HOMES = {
+    "analysis.analyze": ["analyze"],
     "core.compression": ["compress"],
     "core.covariance": ["Dense", "Diagonal", "LowRank"],
     "core.observations": ["Observations"],
     "core.parameters": ["Parameter"],
     "core.problem": ["Problem"],
     "core.spatial": ["Spatial"],
+    "diagnostics.scores": ["diagnose"],
     "experiment.experiment": ["Experiment"],
     "experiment.sweep": ["sweep"],
     "io.netcdf": ["open_result"],
+    "io.readers.observations": ["read_observations"],
     "linalg.cg": ["conjugate_gradients"],
     "methods.registry": [
         "EnKF",
@@ -61,11 +68,13 @@ _HOMES = {
     "runner": ["run"],
 }
 
+_MODULES = {"models": "assim.models", "plots": "assim.diagnostics.plots"}
+
 __all__ = [
     "CGKF", "CGVKF", "EKF", "ETKF", "KF", "LETKF", "LM", "RTS", "VKF", "CGEnKF", "Dense", "Diagonal", "EnKF", "EnKS",
     "Experiment", "FitWarning", "InputError", "LMEnKS", "LowRank", "Observations", "Parameter", "Problem", "RunError",
-    "Spatial", "__version__", "compress", "conjugate_gradients", "least_squares", "models", "open_result", "run",
-    "sweep",
+    "Spatial", "__version__", "analyze", "compress", "conjugate_gradients", "diagnose", "least_squares", "models",
+    "open_result", "plots", "read_observations", "run", "sweep",
 ]  # fmt: skip
 
 
@@ -76,8 +85,8 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name == "models":
-            return importlib.import_module("assim.models")
+        if name in _MODULES:
+            return importlib.import_module(_MODULES[name])
         for home, names in _HOMES.items():
             if name in names:
                 return getattr(importlib.import_module(f"assim.{home}"), name)

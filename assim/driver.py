@@ -1,5 +1,6 @@
 """The one loop that steps every method."""
 
+import html
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -9,6 +10,7 @@ from typing import Any
 from assim.methods.base import Context, Method, Outcome, Progress
 
 _LOG_SECONDS = 10.0
+_REDRAW_SECONDS = 0.2
 Report = Callable[[Progress], None]
 
 
@@ -26,6 +28,11 @@ def drive(
         state = keep(state, method._progress(context, state))
 
 
+def _described(title: str, progress: Progress, seconds: float) -> str:
+    total = progress.done if progress.finished else progress.total
+    return f"{title}: {progress.done} of {total} after {seconds:.0f} s {progress.note}".strip()
+
+
 def _log_lines(title: str) -> Report:
     """A line now and then, for a log file that someone follows."""
     start = last = time.monotonic()
@@ -34,8 +41,25 @@ def _log_lines(title: str) -> Report:
         nonlocal last
         if progress.finished or time.monotonic() - last > _LOG_SECONDS:
             last = time.monotonic()
-            done = f"{title}: {progress.done} of {progress.done if progress.finished else progress.total}"
-            print(f"{done} after {last - start:.0f} s {progress.note}".strip(), file=sys.stderr, flush=True)
+            print(_described(title, progress, last - start), file=sys.stderr, flush=True)
+
+    return report
+
+
+def _notebook_bar(title: str) -> Report:
+    """Plain HTML, which needs no widgets and stays in a saved notebook."""
+    from IPython.display import display
+
+    start, last = time.monotonic(), 0.0
+    handle = display({"text/plain": f"{title}: starting"}, raw=True, display_id=True)
+
+    def report(progress: Progress) -> None:
+        nonlocal last
+        if progress.finished or time.monotonic() - last > _REDRAW_SECONDS:
+            last = time.monotonic()
+            text = _described(title, progress, last - start)
+            bar = f'<progress value="{1 if progress.finished else progress.done / progress.total}"></progress>'
+            handle.update({"text/plain": text, "text/html": f"{bar} {html.escape(text)}"}, raw=True)
 
     return report
 
@@ -50,7 +74,10 @@ def progress_bar(title: str, shown: bool) -> Iterator[Report]:
     from rich.console import Console
 
     console = Console(stderr=True)
-    if not console.is_terminal and not console.is_jupyter:
+    if console.is_jupyter:
+        yield _notebook_bar(title)
+        return
+    if not console.is_terminal:
         yield _log_lines(title)
         return
 

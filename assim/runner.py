@@ -4,7 +4,7 @@ import json
 import os
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, fields
 from functools import partial
@@ -12,7 +12,6 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import psutil
 import xarray as xr
 
 from assim.core.problem import Problem
@@ -23,7 +22,9 @@ from assim.errors import FitWarning, InputError, suggest
 from assim.io.checkpoint import read_manifest
 from assim.io.netcdf import open_result, write_result
 from assim.io.output import Output
+from assim.limits import require_memory
 from assim.methods.base import Context, Method
+from assim.methods.registry import METHODS
 from assim.placement import Placement
 from assim.results import fingerprint
 from assim.results.keeper import Keeper
@@ -46,12 +47,16 @@ class Job:
     seed: int
     attrs: Mapping[str, Any] = field(default_factory=dict)
     settings: Mapping[str, Any] = field(default_factory=dict)
+    relabel: Callable[[xr.DataTree], xr.DataTree] | None = None  # of a single analysis, which has no checkpoints
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
             raise InputError(f"The first argument must be an assim.Problem, not {type(self.problem).__name__}.")
         if not isinstance(self.method, Method):
             raise InputError(f"The method must be one such as assim.ETKF(members=40), not {self.method!r}.")
+        if self.problem._system.bounds and not self.method._keeps_bounds:
+            able = ", ".join(name for name, method in METHODS.items() if method._keeps_bounds)
+            raise InputError(f"'{self.method.name}' can't keep fields within bounds. These can: {able}.")
         Stream(self.seed)
 
     def marks(self) -> fingerprint.Fingerprint:
@@ -144,12 +149,18 @@ def warned(result: xr.DataTree) -> xr.DataTree:
 def execute(job: Job, options: Options, engine: Engine | None = None) -> xr.DataTree:
     """Run the job on the given `engine`, or else where the options say."""
     problem, method, placement = job.problem, job.method, options.placement()
-    system = method._system(problem)
+    needed, remedy = (
+        method._memory(problem),
+        "Use an ensemble method, fewer members, a shorter lag or window, or a cluster.",
+    )
+    kept = 0 if options.output else result_bytes(problem) + method._ensemble_bytes(problem)
     if placement.on_this_machine and not (engine and engine.workers):
-        require_memory(method._memory(problem) + (0 if options.output else result_bytes(problem)), method)
+        require_memory(needed + kept, f"For this problem, '{method.name}'", remedy)
+    require_memory(kept, "The result", "Give an output, to which it then streams.")
+    system = method._system(problem)
     with ExitStack() as stack:
         target, stop = options.claim(stack)
-        marks = job.marks() if target else None
+        marks = job.marks() if target and not job.relabel else None
         stored = earlier_fingerprint(target) if target else None
         if target and marks and stored is not None:  # All but the code is compared before any worker is started.
             fingerprint.require_unchanged(stored, stored_code(stored) | marks, target.path)
@@ -177,6 +188,7 @@ def execute(job: Job, options: Options, engine: Engine | None = None) -> xr.Data
         described = {"method": method.name, "method_settings": method.model_dump_json(), "seed": job.seed}
         described |= {"fingerprint": json.dumps(marks)} if marks else {}
         result = build_tree(problem, recorder, outcome, {**job.attrs, **described, **measured})
+        result = job.relabel(result) if job.relabel else result
         if target:
             target.write(partial(write_result, result))
             return open_result(target.path) if recorder.streamed else result
@@ -204,11 +216,3 @@ def earlier_fingerprint(target: Output) -> fingerprint.Fingerprint | None:
         if "fingerprint" not in finished.attrs:
             raise InputError(f"{target.path} exists, and does not say what it was made from. Pass --overwrite.")
         return dict(json.loads(finished.attrs["fingerprint"]))
-
-
-def require_memory(needed: int, method: Method) -> None:
-    if needed > (total := psutil.virtual_memory().total):
-        raise InputError(
-            f"'{method.name}' would need about {needed / 1e9:,.1f} GB for this problem, but this machine has "
-            f"{total / 1e9:.1f} GB. Use an ensemble method, fewer members, a shorter lag or window, or a cluster."
-        )

@@ -27,6 +27,18 @@ class Settings(BaseModel):
             except ValidationError as error:
                 raise _SettingError(type(self), error) from None
 
+    def __repr_args__(self) -> Any:
+        """Only what differs from the defaults, so that it prints as it would be typed."""
+        fields = type(self).model_fields
+        return [
+            (name, value)
+            for name, value in self
+            if not (np.isscalar(value) or value is None) or value != fields[name].default
+        ]
+
+    def __str__(self) -> str:
+        return repr(self)
+
     @classmethod
     def from_table(cls, values: Mapping[str, Any], table: str) -> Self:
         """Settings from one table of a file, whose name prefixes the keys in messages."""
@@ -37,11 +49,30 @@ class Settings(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _refuse_booleans_as_numbers(cls, value: Any, info: ValidationInfo) -> Any:
+    def _plain(cls, value: Any, info: ValidationInfo) -> Any:
         annotation = cls.model_fields[str(info.field_name)].annotation
         if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
             raise ValueError("should not be true or false")
+        if isinstance(value, str) and value.strip().lower() in _words(annotation):
+            return value.strip().lower()
         return value.item() if isinstance(value, np.number) else value
+
+
+def _words(annotation: Any) -> list[str]:
+    """The fixed words that a setting may be."""
+    if isinstance(annotation, str):
+        return [annotation]
+    return [word for part in get_args(annotation) for word in _words(part)]
+
+
+def with_lower_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
+    """Keys as people type them: in any letter case, but each only once."""
+    lowered: dict[str, Any] = {}
+    for key, value in table.items():
+        if (name := str(key).strip().lower()) in lowered:
+            raise InputError(f"'{name}' is given twice.")
+        lowered[name] = value
+    return lowered
 
 
 class _SettingError(InputError):

@@ -1,15 +1,17 @@
-"""The experiment and cluster files that come with the package."""
+"""The experiments, cluster files and notebooks that come with the package."""
 
+import json
 import os
 from pathlib import Path
 from typing import Literal
 
 from assim.errors import InputError, suggest
 
-Kind = Literal["experiment", "cluster file"]
+Kind = Literal["experiment", "cluster file", "notebook"]
 _FOLDERS: dict[Kind, tuple[str, str]] = {
     "experiment": ("experiments", ".toml"),
     "cluster file": ("cluster_configs", ".yaml"),
+    "notebook": ("experiments", ".ipynb"),
 }
 
 
@@ -21,13 +23,15 @@ def shipped(kind: Kind) -> dict[str, Path]:
 
 
 def title_of(path: Path) -> str:
-    """A shipped file's first line is a comment that says what it is."""
-    return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+    """A shipped file's first line is a comment or a heading that says what it is."""
+    text = path.read_text(encoding="utf-8")
+    text = "".join(json.loads(text)["cells"][0]["source"]) if path.suffix == ".ipynb" else text
+    return text.partition("\n")[0].lstrip("# ")
 
 
 def find_shipped(name: str, *kinds: Kind) -> Path:
     known = {stem: path for kind in kinds for stem, path in shipped(kind).items()}
-    stem = name.removesuffix(".toml").removesuffix(".yaml")
+    stem = name.removesuffix(".toml").removesuffix(".yaml").removesuffix(".ipynb")
     if stem not in known:
         raise InputError(f"'{name}' is neither a file nor a shipped {' or '.join(kinds)}. {suggest(stem, known)}")
     return known[stem]

@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 import assim
-from assim.shipped import shipped
+from assim.cluster.config import Cluster, read_cluster
+from assim.shipped import find_file, shipped
 
 OWN = """
 [model]
@@ -75,9 +76,7 @@ def test_a_csv_as_people_save_it(command, project, saved):
         ("time,index,value\n0,0,2,5\n", "line 2: 4 values for 3 columns"),
         ("time,index,value\n03/04/2001,0,1\n", "line 2: time is '03/04/2001'"),
         ("time;index;value\n0;0;2,5\n1;0;1.200\n", "line 3: value is '1.200'"),
-        ("date,time,index,value\n2001-03-04,1200,0,1\n", "both a 'date' and a 'time'"),
-        ("time,index,value\n20010228,0,1\n", "line 2: time is '20010228'"),
-        ("when,index,value\n0,0,1\n", "no header line with a 'time' column"),
+        ("when,index,value\n0,0,1\n", "need a 'time' column"),
     ],
 )
 def test_a_bad_csv_is_refused_with_its_line(command, project, text, message):
@@ -181,3 +180,17 @@ def test_a_script_with_no_main_guard_can_start_workers(tmp_path):
         "print(assim.run(problem, assim.ETKF(), workers=1).attrs['workers'])\n"
     )
     assert subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, text=True).split() == ["started", "1"]
+
+
+def test_keys_and_fixed_words_may_have_any_letter_case(tmp_path):
+    text = find_file("lorenz63_4dvar", "experiment").read_text()
+    shouted = text.replace("[method]", "[METHOD]\nFirst_Guess = 'Background'").replace('"lm_enks"', '"LM_EnKS"')
+    (tmp_path / "a.toml").write_text(shouted.replace('"lorenz63"', '"Lorenz63"').replace("members", "Members"))
+    typed = assim.Experiment(tmp_path / "a.toml")
+    clean = assim.Experiment("lorenz63_4dvar", {"method.first_guess": "background"})
+    assert (typed.method, repr(typed.problem)) == (clean.method, repr(clean.problem))
+    (tmp_path / "a.yaml").write_text("Scheduler: LOCAL\nWorkers: 3")
+    assert read_cluster(tmp_path / "a.yaml") == Cluster(scheduler="local", workers=3)
+    (tmp_path / "a.yaml").write_text("scheduler: local\nWorkers: 3\nworkers: 2")
+    with pytest.raises(assim.InputError, match="'workers' is given twice"):
+        read_cluster(tmp_path / "a.yaml")

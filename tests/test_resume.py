@@ -83,10 +83,13 @@ def test_workers_that_cannot_see_the_folder_go_through_the_driver(tmp_path, clie
 def test_a_checkpoint_of_format_1_still_resumes(name, tmp_path):
     shutil.unpack_archive(STORED / "checkpoints_format_1.zip", tmp_path)
     assert json.loads((tmp_path / f"{name}.nc.checkpoint/checkpoint.json").read_text())["done"] > 1
-    assert_same(
+    results = [
         assim.run(problem(), METHODS[name], output=tmp_path / f"{name}.nc", resume=True),
         assim.run(problem(), METHODS[name]),
-    )
+    ]
+    for result in results:  # These checkpoints hold no ranks for the times before them.
+        result["observations"] = result["observations"].to_dataset().drop_vars("rank", errors="ignore")
+    assert_same(*results)
 
 
 @pytest.fixture

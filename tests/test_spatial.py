@@ -121,7 +121,6 @@ def test_a_localized_ensemble_keeps_near_covariances_and_drops_far_ones():
     ("settings", "state", "message"),
     [
         ({"length": 99}, field(x=(np.arange(8.0), {"period": 8})), "exceeds the period"),
-        ({"length": 99}, field(lat=np.arange(2.0), lon=np.arange(0, 361.0, 30)), "repeats the first"),
         ({"length": 0}, None, "greater than 0"),
         ({"length": {"g": 1}}, field(x=np.arange(3.0)), "unknown field 'g'"),
         ({"length": 1, "vertical_correlation": 0.5}, field(x=np.arange(3.0)), "no coordinate is a depth"),

@@ -1,19 +1,17 @@
-"""What each command does."""
+"""The commands that work on experiments."""
 
 import json
 import os
 import shlex
 import sys
 import textwrap
-import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
-from assim.errors import FitWarning, InputError
-from assim.shipped import find_shipped, shipped, title_of
+from assim.cli.printing import output_on_stderr, print_table, show
+from assim.errors import InputError
+from assim.shipped import Kind, find_shipped, shipped, title_of
 
 if TYPE_CHECKING:
     from assim.experiment.experiment import Experiment
@@ -29,27 +27,6 @@ def _load(arguments: Namespace) -> "Experiment":
     return experiment
 
 
-@contextmanager
-def _output_on_stderr() -> Iterator[None]:
-    """Keep whatever a model prints, from Python, compiled code or a worker, out of the summary."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    finally:
-        os.dup2(saved, 1)
-        os.close(saved)
-
-
-def _print_table(rows: Mapping[str, Any]) -> None:
-    for name, value in rows.items():
-        if isinstance(value, Mapping):
-            value = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in value.items())
-        print(f"{name:<15} {f'{value:.6g}' if isinstance(value, float) else value}")
-
-
 def _options(arguments: Namespace, suffix: str = "") -> dict[str, Any]:
     names = ("workers", "cluster", "overwrite", "resume", "checkpoint_every", "stop_after")
     options = {name: getattr(arguments, name) for name in names}
@@ -60,24 +37,14 @@ def _output(arguments: Namespace, suffix: str) -> str:
     return str(arguments.output or f"{Path(arguments.experiment).stem}{suffix}.nc")
 
 
-def _show(arguments: Namespace, figures: Mapping[str, Any]) -> None:
-    if "warning" in figures:
-        print(f"assim: warning: {figures['warning']}", file=sys.stderr)
-    if arguments.json:
-        print(json.dumps(figures))
-    else:
-        _print_table({name: value for name, value in figures.items() if name != "warning"})
-
-
 def run(arguments: Namespace) -> None:
     from assim.diagnostics.summary import summary
 
     options = _options(arguments)
-    with _output_on_stderr(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # It is printed below.
+    with output_on_stderr():
         result = _load(arguments).run(**options)
     with result:
-        _show(arguments, summary(result) | {"output": options["output"]})
+        show(arguments, summary(result) | {"output": options["output"]})
 
 
 def _over(arguments: Namespace) -> dict[str, list[Any]]:
@@ -94,11 +61,11 @@ def sweep(arguments: Namespace) -> None:
     from assim.experiment.sweep import sweep as run_sweep
 
     options = _options(arguments, "_sweep")
-    with _output_on_stderr():
+    with output_on_stderr():
         table = run_sweep(_load(arguments), over=_over(arguments), repeats=arguments.repeats, **options)
     if not arguments.json:
         print(f"Medians over the repeats:\n{sweep_medians(table)}\n")
-    _show(arguments, sweep_summary(table) | {"output": options["output"]})
+    show(arguments, sweep_summary(table) | {"output": options["output"]})
 
 
 def submit(arguments: Namespace) -> None:
@@ -125,7 +92,7 @@ def submit(arguments: Namespace) -> None:
     job, scheduler = submission.send(), submission.cluster.scheduler
     figures = {"status": "submitted", "job": job, "output": str(output), "folder": str(submission.folder)}
     figures["follow"] = f"tail -f {shlex.quote(str(submission.log))}"
-    _show(
+    show(
         arguments,
         figures
         | {"queue": f"{STATUS_COMMANDS[scheduler]} {job}", "cancel": f"{job_class(scheduler).cancel_command} {job}"},
@@ -139,17 +106,17 @@ def check(arguments: Namespace) -> None:
     findings = try_out(experiment.problem, experiment.method)
     print(experiment.problem)
     print(textwrap.fill(f"{experiment.method!r}", 100, subsequent_indent="  "))
-    _print_table(findings | {"status": "ok"})
+    print_table(findings | {"status": "ok"})
 
 
 def init(arguments: Namespace) -> None:
     if arguments.name is None:
-        for heading, files in (("Experiments", shipped("experiment")), ("\nCluster files", shipped("cluster file"))):
-            print(heading)
-            for name, path in files.items():
+        for kind in get_args(Kind):
+            print(f"{kind.capitalize()}s")
+            for name, path in shipped(kind).items():
                 print(f"  {name:<22} {title_of(path)}")
         return
-    source = find_shipped(arguments.name, "experiment", "cluster file")
+    source = find_shipped(arguments.name, *get_args(Kind))
     sources = sorted(source.parent.glob(f"{source.stem}.*"))  # with any program that it runs
     if existing := [path.name for path in sources if os.path.lexists(path.name)]:
         raise InputError(f"{existing[0]} exists and was left alone. Move it away to get a new copy.")
@@ -159,5 +126,5 @@ def init(arguments: Namespace) -> None:
                 copy.write(path.read_bytes())
         except OSError as error:
             raise InputError(f"{path.name} can't be written here: {error.strerror}.") from None
-    use = f"assim run {source.name}" if source.suffix == ".toml" else f"assim run EXPERIMENT --cluster {source.name}"
-    print(f"Wrote {' and '.join(path.name for path in sources)}. Edit it, then: {use}")
+    use = {".toml": "assim run", ".yaml": "assim run EXPERIMENT --cluster", ".ipynb": "jupyter lab"}[source.suffix]
+    print(f"Wrote {' and '.join(path.name for path in sources)}. Edit it, then: {use} {source.name}")

@@ -9,8 +9,8 @@ from dask.utils import parse_bytes
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
 
 from assim.errors import InputError
-from assim.io.text import read_text
-from assim.settings import Settings
+from assim.io.text import read_text, require_readable
+from assim.settings import Settings, with_lower_keys
 from assim.shipped import find_file
 
 
@@ -116,7 +116,8 @@ def read_cluster(source: str | os.PathLike[str]) -> Cluster:
         document = yaml.load(read_text(path).replace("\N{NO-BREAK SPACE}", " "), _TextLoader)
         if not isinstance(document, dict):
             raise InputError("it must be lines of 'key: value'. See 'assim init slurm'.")
-        values = {key: value for key, value in document.items() if value not in ("", "null", "~")}
+        require_readable(document)
+        values = {key: value for key, value in with_lower_keys(document).items() if value not in ("", "null", "~")}
         if other := next((key for key in values if key in _OTHER_NAMES), None):
             raise InputError(f"unknown key '{other}'. Did you mean '{_OTHER_NAMES[other]}'?")
         return Cluster.from_table(values, "")

@@ -34,6 +34,9 @@ class SortedObservations:
         self.time_index = times.nearest(observations.times) if len(observations) else np.zeros(0, int)
         self.flags[self.time_index < 0] = Flag.OUTSIDE_WINDOW
         self.flags[~np.isfinite(observations.values) | np.isnan(to_numbers(observations.times))] = Flag.MISSING
+        self.flags[observations.no_field] = Flag.NO_FIELD
+        self.flags[(self.flags == Flag.USED) & observations.poor] = Flag.POOR_QUALITY
+        observations.require_errors(self.flags == Flag.USED)
         self.flags[(self.flags == Flag.USED) & observations.withheld] = Flag.WITHHELD
         self.std = np.full(len(observations), np.nan) if observations.std is None else observations.std
         self._factored: dict[bytes, Root] = {}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from assim.arrays import Array
+from assim.core.conventions import first_member
 from assim.core.covariance import Covariance, LowRank
 from assim.core.layout import Layout, as_dataset
 from assim.core.random import Stream
@@ -46,7 +47,7 @@ def compress(covariance: Covariance | Callable[[Array], Array], *, like: Any, ra
             variance is estimated from random probes.
         like: A state on the grid.
     """
-    layout, stream = Layout(as_dataset(like, "like").isel(member=0, missing_dims="ignore")), Stream(seed)
+    layout, stream = Layout(first_member(as_dataset(like, "like"))), Stream(seed)
     if not isinstance(rank, int | np.integer) or not 1 <= rank <= layout.size:
         raise InputError(f"rank is {rank!r}, but must be a whole number from 1 to {layout.size}.")
     root = covariance.bind(layout, "The covariance") if isinstance(covariance, Covariance) else None

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from assim.arrays import Array
+from assim.core.conventions import with_members
 from assim.core.layout import Field, Layout, as_dataset, as_numbers
 from assim.core.roots import DiagonalRoot, FactorRoot, Part, Root, SumRoot
 from assim.errors import InputError, suggest
@@ -114,7 +115,10 @@ class LowRank(Covariance):
     @classmethod
     def from_ensemble(cls, members: Any) -> "LowRank":
         """The sample covariance of fields along a `member` dimension, or of an array (members, ...)."""
-        members = members.to_dataset() if isinstance(members, xr.DataTree) else members
+        if isinstance(members, xr.DataTree | xr.Dataset):
+            members = as_dataset(members, "The members")
+        elif isinstance(members, xr.DataArray):
+            members = with_members(members.to_dataset(name="members"))["members"]
         labelled = isinstance(members, xr.Dataset | xr.DataArray)
         values = as_dataset(members, "The members") if labelled else as_numbers(members, "The members")
         count = values.sizes.get("member", 0) if isinstance(values, xr.Dataset) else len(np.atleast_1d(values))

@@ -12,3 +12,6 @@ class Flag(IntEnum):
     OUTSIDE_WINDOW = 3
     OUTSIDE_DOMAIN = 4
     MASKED = 5
+    FAILED_BACKGROUND_CHECK = 6
+    NO_FIELD = 7
+    POOR_QUALITY = 8

@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 
 from assim.arrays import Array
+from assim.core.conventions import referenced, with_coordinates, with_members
 from assim.errors import InputError
 
 UNNAMED_FIELD = "x"
 # These describe how the input was packed, or its range, and would be false of an analysis.
-_STALE_ATTRIBUTES = {
+STALE_ATTRIBUTES = {
     "scale_factor", "add_offset", "_FillValue", "missing_value",
     "valid_range", "valid_min", "valid_max", "actual_range",
 }  # fmt: skip
@@ -34,15 +35,15 @@ def as_numbers(values: Any, what: str) -> Array:
 def as_dataset(state: Any, what: str) -> xr.Dataset:
     """A Dataset from a Dataset, a DataArray or a plain array."""
     if isinstance(state, xr.Dataset):
-        return state
+        return with_members(with_coordinates(state))
     if isinstance(state, xr.DataTree):
-        return state.to_dataset()
+        return as_dataset(state.to_dataset(), what)
     if isinstance(state, xr.DataArray):
         taken = {*state.dims, *state.coords}
         name = next(
             name for name in (state.name, UNNAMED_FIELD, "field", "unnamed_field") if name and name not in taken
         )
-        return state.to_dataset(name=name)
+        return with_members(state.to_dataset(name=name))
     values = np.atleast_1d(as_numbers(state, what))
     dims = ["site"] if values.ndim == 1 else [f"dim_{axis}" for axis in range(values.ndim)]
     return xr.Dataset({UNNAMED_FIELD: (dims, values)})
@@ -59,6 +60,7 @@ class Field:
     span: slice
     first_cell: int  # Cells are numbered through all fields, masked ones included.
     attrs: Mapping[str, Any]
+    coordinates: tuple[str, ...] = ()  # those that its file names for it
 
     def pack(self, values: Array) -> Array:
         """(..., *shape) -> (..., unmasked cells)."""
@@ -115,7 +117,8 @@ class Layout:
             None if present.all() else np.flatnonzero(present),
             slice(self.size, self.size + count),
             sum(math.prod(field.shape) for field in self.fields.values()),
-            {key: value for key, value in variable.attrs.items() if key not in _STALE_ATTRIBUTES},
+            {key: value for key, value in variable.attrs.items() if key not in STALE_ATTRIBUTES},
+            tuple(referenced(variable, "coordinates")),
         )
         self.size += count
 
@@ -170,6 +173,13 @@ class Layout:
             where = np.argwhere(~np.isfinite(values))[0]
             leading = "".join(f"{dim} {index}, " for dim, index in zip(lead, where, strict=False))
             raise InputError(f"{what} is NaN or infinite at {leading}{self.describe(where[-1])}.")
+        return values
+
+    def flatten_member(self, fields: xr.Dataset, what: str, lead: tuple[str, ...] = ()) -> Array:
+        """Like `flatten_finite`, for fields that must have just this mask."""
+        values = self.flatten_finite(fields, what, lead)
+        if sum(int(fields[name].count()) for name in self.fields) != values.size:
+            raise InputError(f"{what} has values in cells where the first member is NaN. Members must share a mask.")
         return values
 
     def to_dataset(self, states: Array, lead: tuple[str, ...] = ()) -> xr.Dataset:

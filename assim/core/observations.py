@@ -1,6 +1,7 @@
 """Observations as the user states them: a table, its errors and its operator."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -40,13 +41,15 @@ class Observations:
     Args:
         table: A DataFrame or a dict of columns: `time`, `value`, and where the value lies. That is either
             `index`, or a column for each dimension of the field that `variable` names. A true `withheld`
-            keeps a row for verification only.
+            keeps a row for verification only. Values with `units` are converted to their field's.
         std, variance: The error, as a number or one for each row. The table may have it as a column instead.
         covariance: Errors that are correlated within one time: a matrix over `index`, or a function from
             that time's rows of the table to their matrix.
         operator: A matrix (p, n) or a function of the state, among whose p results `index` chooses. A
             function that names an argument `rows` gets that time's rows, and returns a value for each.
         takes: What the function is given: one "member", the "ensemble", or one member as a "dataset".
+        names: The field that each of the table's variables observes. Rows left with no field are then flagged.
+        max_qc: Rows whose `qc` is above this are flagged.
     """
 
     def __init__(
@@ -58,13 +61,26 @@ class Observations:
         covariance: Any = None,
         operator: Any = None,
         takes: Takes = "member",
+        names: Mapping[str, str] | None = None,
+        max_qc: float | None = None,
     ) -> None:
+        if isinstance(table, str | os.PathLike | xr.Dataset | xr.DataArray):
+            raise InputError("Files and xarray objects become a table through assim.read_observations(source).")
+        if names is not None and not (
+            isinstance(names, Mapping) and all(isinstance(n, str) for p in names.items() for n in p)
+        ):
+            raise InputError('names must be a dict from variables to fields, as in {"TEMP": "sst"}.')
+        self.names = names
+        described = table.attrs if isinstance(table, pd.DataFrame) else {}
+        self.position_units: dict[str, str] = described["units"] if isinstance(described.get("units"), dict) else {}
+        self.notes: list[str] = described["notes"] if isinstance(described.get("notes"), list) else []
         if isinstance(table, pd.DataFrame):
             std, variance = (_by_label(errors, table.index) for errors in (std, variance))
         try:
             self.table = pd.DataFrame(table).reset_index(drop=True).rename(columns=str)
         except (ValueError, TypeError) as error:
             raise InputError(f"The observations must be a table with columns of one length: {error}") from None
+        self.table.attrs = {}  # pandas would copy them at every step.
         if self.table.columns.has_duplicates:
             twice = self.table.columns[self.table.columns.duplicated()][0]
             raise InputError(f"The observations have two columns named '{twice}'.")
@@ -74,7 +90,14 @@ class Observations:
         self.times = as_times(self.table["time"], "The observations' times")
         self.values = numeric_column(self.table, "value")
         self.withheld = self._read_withheld()
+        self.no_field = np.zeros(len(self), bool)
+        if max_qc is not None and "qc" not in self.table:
+            raise InputError("max_qc is set, but the observations have no 'qc' column.")
+        self.poor = np.zeros(len(self), bool) if max_qc is None else numeric_column(self.table, "qc") > max_qc
+        self._stated_errors = ("std", np.zeros(0))
         self.std = self._read_std(std, variance, covariance)
+        if names is None:  # Otherwise it is not yet known which rows count.
+            self.require_errors(np.isfinite(self.values) & ~self.poor)
         self.covariance: Array | Callable[[pd.DataFrame], Any] | None = covariance
         if covariance is not None and not callable(covariance):
             self.covariance = as_numbers(covariance, "The observations' covariance")
@@ -134,7 +157,11 @@ class Observations:
         if errors.shape not in ((), (len(self),)):
             raise InputError(f"{name} has shape {errors.shape}, but there are {len(self)} observations.")
         errors = np.broadcast_to(errors.astype(float), len(self))
-        if (bad := np.flatnonzero(np.isfinite(self.values) & ~(np.isfinite(errors) & (errors > 0)))).size:
-            raise InputError(f"Observations, row {bad[0]}: {name} must be positive, not {errors[bad[0]]:g}.")
-        errors = np.where(errors > 0, errors, np.nan)
+        self._stated_errors = name, errors
+        errors = np.where((errors > 0) & (errors < np.inf), errors, np.nan)
         return errors if name == "std" else np.sqrt(errors)
+
+    def require_errors(self, needed: Array) -> None:
+        if self.std is not None and (bad := np.flatnonzero(needed & np.isnan(self.std))).size:
+            name, errors = self._stated_errors
+            raise InputError(f"Observations, row {bad[0]}: {name} must be positive, not {errors[bad[0]]:g}.")

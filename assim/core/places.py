@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from assim.arrays import Array
+from assim.core.conventions import Kind
 from assim.core.correlation import EARTH_RADIUS_KM, unit_vectors
-from assim.core.grid import Axis, Kind, measurable_axes, scattered_coordinates
+from assim.core.grid import Axis, measurable_axes, scattered_coordinates
 from assim.core.interpolation import position_column
 from assim.core.layout import Field, Layout
 from assim.core.observations import numeric_column
@@ -45,7 +46,7 @@ class Frame:
         self._axes: list[Axis] = []
         for field in layout.fields.values():
             coordinates = _coordinates(layout, field)
-            horizontal = [c for c in coordinates if c.axis.kind != "vertical"]
+            horizontal = [c for c in coordinates if c.axis.kind not in ("vertical", "time")]
             columns = list(zip(self._columns(field, [c.axis for c in horizontal]), horizontal, strict=True))
             columns += [(-1, c) for c in coordinates if c.axis.kind == "vertical" and vertical][:1]
             self._fields.append((field, columns))

@@ -9,9 +9,13 @@ import xarray as xr
 
 from assim.arrays import Array
 from assim.core.batches import SortedObservations
+from assim.core.bounds import Bounds
+from assim.core.conventions import first_member
 from assim.core.covariance import Covariance
 from assim.core.function_model import Function
 from assim.core.layout import Layout, as_dataset
+from assim.core.matching import matched
+from assim.core.member_files import MemberFiles, Stored, as_paths, open_background
 from assim.core.model import Model
 from assim.core.observations import Observations
 from assim.core.parameters import Parameter, with_parameters
@@ -28,9 +32,11 @@ class Problem:
         model: One of `assim.models`, or a function from one state to the next.
         background: The prior mean at the first time: a Dataset, DataArray or array, with NaN in masked
             cells. With a `member` dimension it is an existing ensemble, and needs no `background_error`.
+            Or NetCDF files: one, or one for each member.
         background_error: Its covariance, B.
         model_error: The covariance Q of the error added from each time to the next. None is a perfect model.
         parameters: Those of the model's that are estimated with the state, by name.
+        bounds: The least and the greatest value of fields, as in {"ice": (0, 1), "rain": (0, None)}.
         times: When the state is estimated. Each observation is compared at the nearest of them. By default
             they are the observations' own times, after `start`.
         start: The background's time, if `times` is not given. By default its scalar `time` coordinate, or
@@ -48,6 +54,7 @@ class Problem:
         background_error: Covariance | None = None,
         model_error: Covariance | None = None,
         parameters: Mapping[str, Parameter] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         times: Any = None,
         start: Any = None,
         truth: Any = None,
@@ -59,17 +66,21 @@ class Problem:
             raise InputError('parameters must be a dict by name, as in {"rate": assim.Parameter(mean=1, std=0.5)}.')
         if isinstance(model, type):
             raise InputError(f"The model is the class {model.__name__}. Make one, as in {model.__name__}().")
-        prior = as_dataset(background, "The background")
-        self._members: Array | None = None
-        if "member" in prior.dims:
-            layout = Layout(prior.isel(member=0))
-            self._members = _read_members(prior, layout, background_error)
+        prior, self._members = _read_background(background)
+        if (self._members is None) == (background_error is None):
+            raise InputError(
+                "Give a background_error, or a background with a 'member' dimension."
+                if self._members is None
+                else "The background is an ensemble, which has its own spread. Leave out background_error."
+            )
+        layout = self._members.layout if isinstance(self._members, MemberFiles) else Layout(prior)
+        # Members in files are left to the workers, and the first stands in for their mean.
+        mean = layout.flatten(prior, "The background")
+        if isinstance(self._members, np.ndarray):
             mean = self._members.mean(axis=0, dtype=float)
-        else:
-            layout = Layout(prior)
-            mean = layout.flatten(prior, "The background")
-            if background_error is None:
-                raise InputError("Give a background_error, or a background with a 'member' dimension.")
+        stated = next((given for given in (times, start, prior.coords.get("time")) if given is not None), None)
+        calendar = None if stated is None else calendar_of(as_times(stated, "The times"))
+        observations = matched(observations, layout, calendar)
         axis = _time_axis(times, start, prior, observations)
         self._observations = SortedObservations(observations, layout, axis)
         self._system = System(
@@ -84,7 +95,9 @@ class Problem:
         )
         self._fields = layout
         if parameters:
-            self._system, self._members = with_parameters(self._system, self._members, parameters)
+            members = None if self._members is None else np.asarray(self._members)
+            self._system, self._members = with_parameters(self._system, members, parameters)
+        self._system = replace(self._system, bounds=Bounds.of(bounds, self._system.layout))
         self._truth = None if truth is None else _read_truth(truth, layout, axis)
         if not isinstance(burn_in, int | np.integer) or not 0 <= burn_in < len(axis):
             raise InputError(f"burn_in is {burn_in!r}, but must be a whole number from 0 to {len(axis) - 1}.")
@@ -97,7 +110,8 @@ class Problem:
             reasons = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in counts.items())
             raise InputError(f"No observation can be used: {reasons or 'the table is empty'}.")
         roots = (self._system.background_error, self._system.model_error)
-        spread = self._members is not None and np.ptp(self._members, axis=0).any()
+        members = self._members
+        spread = isinstance(members, MemberFiles) or (members is not None and np.ptp(members, axis=0).any())
         if not spread and not any(root and root.variance().any() for root in roots):
             raise InputError(
                 "The background's variance is zero and there is no model error, so observations could change "
@@ -108,17 +122,21 @@ class Problem:
         """The system, with a given ensemble's sample covariance as B."""
         if self._members is None:
             return self._system
-        anomalies = self._members - self._members.mean(axis=0, dtype=float)
-        return replace(self._system, background_error=FactorRoot(anomalies / np.sqrt(len(anomalies) - 1)))
+        members = np.asarray(self._members)
+        mean = members.mean(axis=0, dtype=float)
+        root = FactorRoot((members - mean) / np.sqrt(len(members) - 1))
+        return replace(self._system, background=mean.astype(members.dtype), background_error=root)
 
     def __repr__(self) -> str:
         layout, times = self._system.layout, self._system.times
         fields = ", ".join(f"{name} {field.shape}" for name, field in layout.fields.items())
         counts = ", ".join(f"{n} {why.replace('_', ' ')}" for why, n in self._observations.counts().items())
+        prior = "a mean and a covariance" if self._members is None else f"{len(self._members)} members"
         return (
             f"Problem\n  state:        {fields}; {layout.size} values\n"
             f"  times:        {len(times)}, from {times.label(0)} to {times.label(-1)}\n"
             f"  observations: {counts}\n"
+            f"  background:   {prior}\n"
             f"  model error:  {'yes' if self._system.model_error else 'none (strong constraint)'}"
         )
 
@@ -134,16 +152,19 @@ def _bind(covariance: Covariance | None, layout: Layout, what: str) -> Root | No
     return covariance.bind(layout, what)
 
 
-def _read_members(prior: xr.Dataset, layout: Layout, background_error: Covariance | None) -> Array:
-    if background_error is not None:
-        raise InputError("The background is an ensemble, which has its own spread. Leave out background_error.")
+def _read_background(background: Any) -> tuple[xr.Dataset, Array | MemberFiles | None]:
+    """One state, and the members if there are any."""
+    if isinstance(background, Stored):
+        return background
+    if paths := as_paths(background):
+        return open_background(paths, None)
+    prior = as_dataset(background, "The background")
+    if "member" not in prior.dims:
+        return prior, None
     if prior.sizes["member"] < 2:
         raise InputError("The background ensemble has one member. It needs at least 2.")
-    members = layout.flatten_finite(prior, "The background ensemble", ("member",))
-    present = sum(int(field.count()) for field in prior.data_vars.values())
-    if present != members.size:
-        raise InputError("Member 0 of the background ensemble is NaN in cells where other members are not.")
-    return members.astype(layout.dtype, copy=False)
+    layout = Layout(first := first_member(prior))
+    return first, layout.flatten_member(prior, "The background ensemble", ("member",)).astype(layout.dtype, copy=False)
 
 
 def _time_axis(times: Any, start: Any, prior: xr.Dataset, observations: Observations) -> Times:

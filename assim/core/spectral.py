@@ -7,7 +7,7 @@ axes get one small matrix for each wavenumber. The root is symmetric, so each wh
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
@@ -45,24 +45,30 @@ def _ring(axis: Axis, reach: float) -> _Ring | None:
     return _Ring(count, period / count) if count >= size and abs(period / spacing - count) < 0.01 else None
 
 
+def _once_around(axis: Axis) -> Axis:
+    """Without the last points, where they repeat the first."""
+    turns = np.abs(axis.values - axis.values[0]) / (axis.period or np.inf)
+    return replace(axis, values=axis.values[turns < 1 - 1e-6])
+
+
 class HorizontalRoot:
     """Maps whitened fields (..., *padded) to fields (..., *shape) of unit variance, over `axes` in their order."""
 
     def __init__(self, axes: Sequence[Axis], function: Callable[[Array], Array], length: float, what: str) -> None:
+        self.shape = tuple(len(axis.values) for axis in axes)
+        axes = [_once_around(axis) for axis in axes]
+        self._distinct = tuple(len(axis.values) for axis in axes)
         self._axes, self._function, self._length = axes, function, length
         distances = np.linspace(0, 50, 501)
         self._reach = length * float(distances[np.argmax(function(distances) < _NEGLIGIBLE)] or 50)
         self._sphere = any(axis.kind == "latitude" for axis in axes)
         for axis in axes:
-            if axis.period and np.ptp(axis.values) >= axis.period:
-                raise InputError(f"{what}: the last point of '{axis.name}' repeats the first. Drop it.")
             if axis.period and not self._sphere and length > axis.period:
                 raise InputError(
                     f"{what}: the length, {length:g}, exceeds the period of '{axis.name}', {axis.period:g}."
                 )
         self._rings = self._choose_rings()
-        self.shape = tuple(len(axis.values) for axis in axes)
-        self.padded = tuple(ring.count if ring else size for ring, size in zip(self._rings, self.shape, strict=True))
+        self.padded = tuple(ring.count if ring else n for ring, n in zip(self._rings, self._distinct, strict=True))
         # The axes with a matrix come first, as one.
         self._order = sorted(range(len(axes)), key=lambda index: self._rings[index] is not None)
         self._counts = tuple(ring.count for ring in self._rings if ring)
@@ -121,7 +127,7 @@ class HorizontalRoot:
         self._amplitudes = np.sqrt(np.where(values >= smallest * (1 - 1e-6), values, 0.0))
         power = np.einsum("...ij,...j->...i", self._vectors**2, self._amplitudes**2)
         variance = fft.irfftn(power, self._counts, axes=rings)[(0,) * len(rings)] if self._counts else power
-        sizes = [1 if ring else size for ring, size in zip(self._rings, self.shape, strict=True)]
+        sizes = [1 if ring else size for ring, size in zip(self._rings, self._distinct, strict=True)]
         self._scale = variance.reshape(sizes) ** -0.5
 
     def _filter(self, fields: Array, gains: Array) -> Array:
@@ -141,11 +147,17 @@ class HorizontalRoot:
         return np.moveaxis(waves, -2, 0).reshape(moved.shape).transpose(np.argsort(order))
 
     def colour(self, white: Array) -> Array:
-        return self._filter(white, self._amplitudes)[:, *map(slice, self.shape)] * self._scale
+        fields = self._filter(white, self._amplitudes)[:, *map(slice, self._distinct)] * self._scale
+        repeats = [(0, size - distinct) for size, distinct in zip(self.shape, self._distinct, strict=True)]
+        return fields if self.shape == self._distinct else np.pad(fields, [(0, 0), *repeats], mode="wrap")
 
     def transpose(self, fields: Array) -> Array:
+        for axis, distinct in enumerate(self._distinct, 1):
+            if fields.shape[axis] > distinct:
+                fields, repeats = np.split(fields.copy(), [distinct], axis)
+                fields[(slice(None),) * axis + (slice(repeats.shape[axis]),)] += repeats
         padded = np.zeros((len(fields), *self.padded))
-        padded[:, *map(slice, self.shape)] = fields * self._scale
+        padded[:, *map(slice, self._distinct)] = fields * self._scale
         return self._filter(padded, self._amplitudes)
 
     def project(self, white: Array) -> Array:
@@ -154,7 +166,7 @@ class HorizontalRoot:
     def nearest_points(self) -> list[Array]:
         """For each axis, the grid's index that is nearest to each padded one."""
         indices = []
-        for size, count in zip(self.shape, self.padded, strict=True):
+        for size, count in zip(self._distinct, self.padded, strict=True):
             index = np.arange(count)
             indices.append(np.where(index < (size + count) / 2, np.minimum(index, size - 1), 0))
         return indices

@@ -9,6 +9,7 @@ import pandas as pd
 
 from assim.arrays import Array
 from assim.core.batches import Batch
+from assim.core.bounds import Bounds
 from assim.core.layout import Layout
 from assim.core.model import Propagator
 from assim.core.operators import FunctionOperator
@@ -34,6 +35,7 @@ class System:
     model_error: Root | None
     batches: list[Batch | None]
     places: pd.DataFrame  # the columns of the observation table that may be positions
+    bounds: Bounds | None = None
 
     @property
     def observation_count(self) -> int:

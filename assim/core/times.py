@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import cftime
@@ -44,7 +45,7 @@ def as_times(values: Any, what: str) -> Array:
 
 def calendar_of(times: Array) -> str | None:
     """The calendar's name, or None for numbers."""
-    if times.dtype.kind == "f":
+    if times.dtype.kind in "fiu":
         return None
     calendar = "standard" if times.dtype.kind == "M" else times[~pd.isna(times)][0].calendar
     return "standard" if calendar in _REAL_CALENDARS else calendar
@@ -55,6 +56,24 @@ def require_same_calendar(first: Array, first_name: str, second: Array, second_n
     if kinds[0] != kinds[1]:
         one, other = (f"dates in the {kind} calendar" if kind else "numbers" for kind in kinds)
         raise InputError(f"{first_name} are {one}, but {second_name} are {other}. Convert one of them.")
+
+
+def in_calendar(times: Array, calendar: str | None, what: str) -> Array:
+    """NumPy dates, which have no calendar of their own, as the days of the same names in a model's."""
+    if times.dtype.kind != "M" or calendar in (None, "standard") or np.isnat(times).all():
+        return times
+    distinct, places = np.unique(times, return_inverse=True)
+    dates = np.full(len(distinct), None, object)
+    for index, time in enumerate(distinct.tolist()):
+        try:
+            day = time and cftime.datetime(time.year, time.month, time.day, calendar=str(calendar))
+            dates[index] = time and day + (time - datetime(time.year, time.month, time.day))
+        except ValueError:
+            raise InputError(
+                f"{what} are in the standard calendar, and {time:%Y-%m-%d} does not exist in the {calendar} calendar "
+                "of the state. Move or drop that day's rows."
+            ) from None
+    return dates[places]
 
 
 def to_numbers(times: Array) -> Array:

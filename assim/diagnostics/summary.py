@@ -21,6 +21,10 @@ _FIGURES = (
     "spread_note",
     "withheld_rmse",
     "cost",
+    "members",
+    "innovation_rms",
+    "residual_rms",
+    "spread_over_error",
 )
 
 
@@ -44,6 +48,8 @@ def divergence_warning(scores: xr.Dataset) -> str:
         return ""
     observed = scores["count"].values > 0
     ratios, counts = (scores[name].values[observed] for name in ("innovation_chi2", "count"))
+    if not observed.any():
+        return "Every observation failed the background check. Their units, errors or places may be wrong."
     later = slice(len(ratios) // 2, None)
     ratio = np.average(ratios[later], weights=counts[later])
     if ratio < 4 + 30 / counts[later].sum():
@@ -61,9 +67,7 @@ def summary(result: xr.DataTree) -> dict[str, Any]:
         figures["iterations"] = result["iterations"].sizes["iteration"]
     counts = np.bincount(result["observations"].dataset["flag"].values, minlength=len(Flag))
     figures["observations"] = {flag.name.lower(): int(counts[flag]) for flag in Flag if counts[flag]}
-    if "warning" in result.attrs:
-        figures["warning"] = result.attrs["warning"]
-    return figures
+    return figures | {name: result.attrs[name] for name in ("note", "warning") if name in result.attrs}
 
 
 def sweep_summary(table: xr.Dataset) -> dict[str, Any]:

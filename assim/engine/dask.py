@@ -64,6 +64,12 @@ class DaskEngine(Engine):
         described = self._client.scheduler_info()["workers"].values()
         limits = [worker["memory_limit"] / worker["nthreads"] for worker in described if worker["memory_limit"]]
         self.task_memory = min(limits, default=math.inf)
+        total = self.task_memory * len(self._addresses)
+        if ensemble_bytes and ensemble_bytes > total:
+            raise InputError(
+                f"The members alone would need about {ensemble_bytes / 1e9:,.1f} GB, but the workers have "
+                f"{total / 1e9:,.1f} GB in all. Use more or larger workers, or fewer members."
+            )
         share = self._ensemble_bytes / len(self._addresses)
         self.lanes = len(self._addresses) * max(1, math.ceil(_PARTS_IN_MEMORY * share / self.task_memory))
         self.workers = len(threads)

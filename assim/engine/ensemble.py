@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from assim.arrays import Array
+from assim.core.bounds import Bounds
+from assim.core.member_files import MemberFiles
 from assim.engine.base import Engine, Handle
 from assim.linalg.transform import Transform
 
@@ -49,7 +51,8 @@ class Blocks(_Parts):
     """Each part holds whole members."""
 
     @classmethod
-    def of(cls, engine: Engine, members: Array) -> "Blocks":
+    def of(cls, engine: Engine, members: Array | MemberFiles) -> "Blocks":
+        """Members in files are read by the workers."""
         rows = engine.split(len(members))
         parts = [engine.submit(np.asarray, members[as_slice(part)], lane=lane) for lane, part in enumerate(rows)]
         return cls(engine, len(members), members.shape[1], parts)
@@ -89,6 +92,13 @@ class Tiles(_Parts):
         for lane, part in enumerate(self.parts):
             own = (arg.parts[lane] if isinstance(arg, Tiles) else arg for arg in args)
             parts.append(self.engine.derive(self.members * self.size, function, part, *own, lane=lane))
+        return Tiles(self.engine, self.members, self.size, parts)
+
+    def within(self, bounds: Bounds | None) -> "Tiles":
+        if bounds is None:
+            return self
+        values, tiles = self.members * self.size, enumerate(zip(self.parts, self.columns, strict=True))
+        parts = [self.engine.derive(values, bounds.clip, part, columns, lane=lane) for lane, (part, columns) in tiles]
         return Tiles(self.engine, self.members, self.size, parts)
 
     def transformed(self, transform: Transform, inflation: float = 1.0) -> "Tiles":

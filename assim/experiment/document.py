@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from assim.errors import InputError
-from assim.io.text import read_text
+from assim.io.text import read_text, require_readable
 from assim.models.external import split_command
+from assim.settings import with_lower_keys
 
 Table = dict[str, Any]
 
 _OTHER_SPELLING = {"std": "variance", "variance": "std"}
+_BY_FIELD = ("parameters", "bounds")  # Their keys are the user's own names.
 
 
 def _is_path(key: str) -> bool:
@@ -61,12 +63,16 @@ def input_files(table: Table) -> list[Path]:
 
 def read_document(path: Path) -> Table:
     try:
-        document = tomllib.loads(read_text(path))
+        require_readable(document := tomllib.loads(read_text(path)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"not valid TOML: {error}. Text goes in straight quotes (single ones for a path with backslashes), "
             "decimals take a point, and true and false are lower case."
         ) from None
+    document = with_lower_keys(document)
+    for name, table in document.items():
+        if isinstance(table, dict) and name not in _BY_FIELD:
+            document[name] = with_lower_keys(table)
     return dict(anchored("", document, path.parent))
 
 

@@ -77,7 +77,7 @@ class Experiment:
     def _override(self, settings: dict[str, Any]) -> None:
         table = self._document.get("method")
         if "method.name" in settings and isinstance(table, dict) and settings["method.name"] != table.get("name"):
-            new, old = _method_named(settings["method.name"]), METHODS.get(str(table.get("name")))
+            new, old = _method_named(settings["method.name"]), METHODS.get(str(table.get("name")).lower())
             # Only real settings of the old method are dropped, so a misspelt key is still an error.
             usable = set(new.model_fields)
             if "window" in usable and "window" not in table and "method.window" not in settings:
@@ -134,9 +134,9 @@ class Experiment:
 
 def _method_named(name: object) -> type[Method]:
     required(name, "method.name", f"one of {', '.join(METHODS)}")
-    if str(name) not in METHODS:
+    if (key := str(name).strip().lower()) not in METHODS:
         raise InputError(f"'method.name' is '{name}', which is no method. {suggest(str(name), METHODS)}")
-    return METHODS[str(name)]
+    return METHODS[key]
 
 
 def _for_toml(table: Mapping[str, Any]) -> Table:

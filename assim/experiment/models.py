@@ -10,6 +10,7 @@ import xarray as xr
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from assim.arrays import Array
+from assim.core.conventions import time_name
 from assim.core.covariance import Covariance
 from assim.core.fields import read_fields
 from assim.core.model import Model
@@ -18,6 +19,7 @@ from assim.core.user_function import Takes
 from assim.errors import InputError, suggest
 from assim.experiment.sections import Moment, required
 from assim.experiment.user_code import load_function, with_arguments
+from assim.limits import require_memory
 from assim.models import QG, External, Function, Heat, Linear, LinearInverse, Lorenz63, Lorenz96
 from assim.settings import Settings
 
@@ -56,6 +58,7 @@ class _FunctionTable(Settings):
 def _self_describing(kind: Any) -> Callable[[Mapping[str, Any], str, Array | None], Setup]:
     def build(values: Mapping[str, Any], table: str, times: Array | None) -> Setup:
         model = kind.from_table(values, table)
+        require_memory(64 * model._size(), f"A state of {kind.__name__}", "Use a smaller one.")
         return Setup(model, model.initial_state())
 
     return build
@@ -72,6 +75,8 @@ def _linear_inverse(values: Mapping[str, Any], table: str, times: Array | None) 
     file = required(given.training_file, f"{table}.training_file", "a NetCDF series of gridded fields")
     times = required(times, "time.cycles", "a linear inverse model needs evenly spaced times")
     series = read_fields(Path(file), given.variables)
+    if (dim := time_name(series)) in series.dims and "time" not in series.variables:
+        series = series.rename({dim: "time"})
     if "time" not in series.coords:
         raise InputError(f"{file} has no 'time' coordinate.")
     own = as_times(series["time"].values, f"The times of {file}")
@@ -106,9 +111,9 @@ def build_model(values: Mapping[str, Any], table: str, times: Array | None) -> S
         function = with_arguments(load_function(name, f"{table}.name"), given.arguments, f"{table}.arguments")
         tangent = load_function(given.tangent, f"{table}.tangent") if given.tangent else None
         return Setup(Function(function, takes=given.takes, step=given.step, tangent=tangent))
-    if name not in _BUILT_IN:
+    if (key := name.strip().lower()) not in _BUILT_IN:
         raise InputError(
             f"'{table}.name' is '{name}', which is no built-in model. {suggest(name, _BUILT_IN)} "
             "Your own is named as file.py:function or module:function."
         )
-    return _BUILT_IN[name](settings, table, times)
+    return _BUILT_IN[key](settings, table, times)

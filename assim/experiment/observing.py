@@ -16,7 +16,9 @@ from assim.core.user_function import UserFunction
 from assim.errors import InputError
 from assim.experiment.sections import ObservationsSection, required
 from assim.experiment.user_code import load_function
-from assim.io.tables import read_observations, withheld_rows
+from assim.io.readers.observations import table_for
+from assim.io.readers.options import ReadOptions
+from assim.io.readers.table import withheld_rows
 from assim.models.built_in import BuiltIn
 
 
@@ -34,13 +36,15 @@ def _operator(section: ObservationsSection, layout: Layout) -> dict[str, Any]:
     return {} if section.scale == 1 else {"operator": section.scale * sparse.eye_array(layout.size)}
 
 
-def from_file(section: ObservationsSection, layout: Layout) -> Observations:
-    path = Path(required(section.file, "observations.file", "a CSV of observations, unless there is a [truth]"))
-    table = read_observations(path, layout.fields)
+def from_file(section: ObservationsSection, layout: Layout, calendar: str | None) -> Observations:
+    path = Path(required(section.file, "observations.file", "a file of observations, unless there is a [truth]"))
+    stated = section.model_dump(include=set(ReadOptions.model_fields), exclude_none=True)
+    options = ReadOptions.from_table({"calendar": calendar} | stated, "observations")
+    table = table_for(layout, path, options, section.names, section.std, section.variance)
     if section.withhold_file is not None:
-        table["withheld"] = withheld_rows(table, Path(section.withhold_file)) | table.get("withheld", False)
+        table["withheld"] = withheld_rows(table, Path(section.withhold_file), options) | table.get("withheld", False)
     try:
-        return Observations(table, std=section.std, variance=section.variance, **_operator(section, layout))
+        return Observations(table, names=section.names, max_qc=section.max_qc, **_operator(section, layout))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -51,6 +55,8 @@ def twin_network(
     """What a twin observes, with zeros for the values."""
     if section.file is not None or section.withhold_file is not None:
         raise InputError("An experiment with a [truth] makes its own observations, so it takes no observations.file.")
+    if isinstance(section.std or section.variance, dict):
+        raise InputError("A twin's observations have one error, so observations.std must be a number.")
     observed = times[:: section.every]
     if section.network:
         if not isinstance(model, BuiltIn):

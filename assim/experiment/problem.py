@@ -1,23 +1,24 @@
 """From the tables of an experiment to a Problem."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from assim.core.covariance import Covariance, Diagonal
-from assim.core.fields import read_fields
 from assim.core.layout import Layout, as_dataset
+from assim.core.member_files import Stored, as_paths, open_background
 from assim.core.parameters import Parameter
 from assim.core.problem import Problem
 from assim.core.random import Stream
+from assim.core.times import as_times, calendar_of
 from assim.errors import InputError
 from assim.experiment import observing, twin
 from assim.experiment.models import Setup, build_model
 from assim.experiment.sections import (
     BackgroundSection,
+    BoundsSection,
     ErrorSection,
     ObservationsSection,
     Tables,
@@ -25,6 +26,9 @@ from assim.experiment.sections import (
     TruthSection,
     required,
 )
+from assim.limits import require_memory
+
+_TWIN_BYTES = 32  # for each variable and time
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class Recipe:
     background: BackgroundSection
     model_error: ErrorSection | None
     parameters: dict[str, Parameter]
+    bounds: dict[str, BoundsSection]
     observations: ObservationsSection
 
     @classmethod
@@ -50,6 +55,7 @@ class Recipe:
             BackgroundSection.from_table(tables.background, "background"),
             None if tables.model_error is None else ErrorSection.from_table(tables.model_error, "model_error"),
             {name: Parameter.from_table(table, f"parameters.{name}") for name, table in tables.parameters.items()},
+            {name: BoundsSection.from_table(table, f"bounds.{name}") for name, table in tables.bounds.items()},
             ObservationsSection.from_table(tables.observations, "observations"),
         )
 
@@ -65,32 +71,33 @@ class Recipe:
             "background_error": self.background.covariance(),
             "model_error": self._model_error(setup),
             "parameters": self.parameters,
+            "bounds": {name: (pair.lower, pair.upper) for name, pair in self.bounds.items()},
             "burn_in": self.time.burn_in,
         }
-        if arguments["background_error"] is None and (prior is None or "member" not in prior.dims):
+        if arguments["background_error"] is None and (prior is None or prior.members is None):
             arguments["background_error"] = required(setup.background_error, "background.std", "the prior's error")
         if self.truth is not None:
             return Problem(**arguments | self._twin(self.truth, setup, arguments))
-        if prior is None:
-            arguments["background"] = required(setup.state, "background.mean", "the prior's values (or a file)")
-        return Problem(
-            **arguments, observations=observing.from_file(self.observations, _layout(arguments["background"]))
-        )
+        state = prior.state if prior else required(setup.state, "background.mean", "the prior's values (or a file)")
+        dated = as_times(state["time"], "The background's time") if "time" in state.coords else np.zeros(1)
+        calendar = calendar_of(dated) if times is None else None
+        arguments["background"] = prior or state
+        return Problem(**arguments, observations=observing.from_file(self.observations, Layout(state), calendar))
 
     def _model_error(self, setup: Setup) -> Covariance | None:
         if self.model_error is None:
             return setup.model_error
         return required(self.model_error.covariance(), "model_error.std", "the error added in each cycle")
 
-    def _prior(self, setup: Setup) -> xr.Dataset | None:
-        if self.background.file is not None:
-            fields = read_fields(Path(self.background.file), self.background.variables)
-            return fields.squeeze("time") if fields.sizes.get("time") == 1 else fields
-        if self.background.mean == "model" and setup.state is None:
+    def _prior(self, setup: Setup) -> Stored | None:
+        section = self.background
+        if paths := as_paths(section.file or section.files):
+            return open_background(paths, section.variables)
+        if section.mean == "model" and setup.state is None:
             raise InputError('background.mean is "model", but this model has no state of its own. Give numbers.')
-        if self.background.mean == "model":
-            return setup.state
-        return None if self.background.mean is None else _filled(setup.state, self.background.mean, "background.mean")
+        if section.mean == "model" and setup.state is not None:
+            return Stored(setup.state, None)
+        return None if section.mean is None else Stored(_filled(setup.state, section.mean, "background.mean"), None)
 
     def _twin(self, section: TruthSection, setup: Setup, arguments: dict[str, Any]) -> dict[str, Any]:
         times = required(arguments["times"], "time.cycles", "the length of the twin experiment")
@@ -98,10 +105,16 @@ class Recipe:
         true_setup = build_model(self.model | section.model, "truth.model", times) if section.model else setup
         start = true_setup.state
         if start is None and prior is not None:
-            start = prior.mean("member", keep_attrs=True) if "member" in prior.dims else prior
+            members = prior.members
+            start = members.layout.to_dataset(np.mean(members, axis=0)) if members else prior.state
         if section.initial is not None:
             start = _filled(start, section.initial, "truth.initial")
-        layout = _layout(required(start, "truth.initial", "the true first state"))
+        layout = Layout(required(start, "truth.initial", "the true first state"))
+        require_memory(
+            _TWIN_BYTES * len(times) * layout.size,
+            "The twin's truth and observations",
+            "Use fewer cycles or variables.",
+        )
         first = layout.flatten(start, "The truth")
         network = observing.twin_network(self.observations, true_setup.model, layout, first, times, stream)
         nature = Problem(
@@ -117,10 +130,6 @@ class Recipe:
             prior = layout.to_dataset(truth[0] + twin.draw(nature.background_error, stream.at("background")))
         observations = twin.observe_truth(network, nature, truth, section.observation_error_scale, stream)
         return {"background": prior, "observations": observations, "truth": layout.to_dataset(truth, ("time",))}
-
-
-def _layout(prior: xr.Dataset) -> Layout:
-    return Layout(prior.isel(member=0) if "member" in prior.dims else prior)
 
 
 def _filled(template: xr.Dataset | None, values: Any, key: str) -> xr.Dataset:

@@ -14,6 +14,8 @@ from assim.core.spatial import Spatial
 from assim.core.times import as_times, to_duration
 from assim.core.user_function import Takes
 from assim.errors import InputError
+from assim.io.readers.options import ReadOptions
+from assim.limits import MOST_TIMES
 from assim.settings import Settings
 
 Moment = Annotated[float | date | datetime | str, Field(union_mode="smart")]
@@ -28,6 +30,7 @@ class Tables(Settings):
     background: dict[str, Any] = Field(default_factory=dict)
     model_error: dict[str, Any] | None = None
     parameters: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    bounds: dict[str, dict[str, Any]] = Field(default_factory=dict)
     observations: dict[str, Any]
     method: dict[str, Any]
     sweep: dict[str, Any] = Field(default_factory=dict)
@@ -39,7 +42,7 @@ class SweepSection(Settings):
 
 
 class TimeSection(Settings):
-    cycles: PositiveInt | None = None
+    cycles: int | None = Field(default=None, gt=0, le=MOST_TIMES)
     burn_in: NonNegativeInt = 0
     start: Moment | None = None
     step: PositiveFloat | str | None = None
@@ -96,15 +99,17 @@ class ErrorSection(Settings):
 class BackgroundSection(ErrorSection):
     mean: float | list[float] | str | None = None
     file: str | None = None
+    files: list[str] | None = Field(default=None, min_length=1)
     variables: list[str] | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if isinstance(self.mean, str) and self.mean != "model":
             raise ValueError(f"mean is '{self.mean}', but must be numbers or \"model\". A path goes in file.")
-        if self.mean is not None and self.file is not None:
-            raise ValueError("has both mean and file. Keep one.")
-        if self.variables is not None and self.file is None:
+        given = [key for key in ("mean", "file", "files") if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise ValueError(f"has both {given[0]} and {given[1]}. Keep one.")
+        if self.variables is not None and given in ([], ["mean"]):
             raise ValueError("has variables, but no file to take them from.")
         return self
 
@@ -117,9 +122,16 @@ class TruthSection(ErrorSection):
     observation_error_scale: NonNegativeFloat = 1.0
 
 
-class ObservationsSection(Settings):
-    std: PositiveFloat | None = None
-    variance: PositiveFloat | None = None
+class BoundsSection(Settings):
+    lower: float | None = None
+    upper: float | None = None
+
+
+class ObservationsSection(ReadOptions):
+    std: PositiveFloat | dict[str, PositiveFloat] | None = None
+    variance: PositiveFloat | dict[str, PositiveFloat] | None = None
+    names: dict[str, str] | None = None
+    max_qc: float | None = None
     file: str | None = None
     withhold_file: str | None = None
     operator: str | None = None

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, Protocol
 import numpy as np
 
 from assim.arrays import Array
+from assim.core.member_files import MemberFiles
 from assim.core.problem import Problem
 from assim.core.random import Stream
 from assim.core.system import System
@@ -31,6 +32,9 @@ class Record(Protocol):
     def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
         """d' (H P H' + R)^-1 d at time k, and the whitened factor (r, m) of H P H' if there is one."""
 
+    def column(self, name: str, k: int, values: Array) -> None:
+        """A value (m,) for each of the observations of time k."""
+
     def score(self, name: str, k: int, value: float) -> None:
         """One value of a time series."""
 
@@ -41,7 +45,7 @@ class Context:
 
     system: System
     shared: Handle  # the system, where the workers can reach it
-    members: Array | None  # the user's background ensemble
+    members: Array | MemberFiles | None  # the user's background ensemble
     engine: Engine
     stream: Stream
     record: Record
@@ -91,6 +95,7 @@ class Method(Settings):
     """A method's settings. The driver calls `_step` from `_start` until `_progress` says finished."""
 
     name: ClassVar[str]
+    _keeps_bounds: ClassVar[bool] = False
 
     def _system(self, problem: Problem) -> System:
         """The problem as this method needs it. Raises InputError if the two don't go together."""

@@ -24,6 +24,10 @@ class BuiltIn(Settings, Model):
     @abstractmethod
     def _propagator(self, layout: Layout, times: Times) -> Propagator: ...
 
+    def _size(self) -> int:
+        """The number of variables, without making a state."""
+        return 1
+
     def _estimable(self) -> tuple[str, ...]:
         return ()
 

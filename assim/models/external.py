@@ -10,7 +10,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -22,7 +21,7 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, field_validator
 
 from assim.arrays import Array
-from assim.core.fields import read_fields
+from assim.core.fields import NETCDF_LOCK, read_fields
 from assim.core.layout import Layout
 from assim.core.model import Model, Propagator
 from assim.core.times import Interval, Times
@@ -38,7 +37,6 @@ _REMEDIES = {
     errno.EACCES: "Make it executable, with chmod +x.",
     errno.ENOEXEC: "A script needs a first line such as #!/bin/sh.",
 }
-_NETCDF = threading.Lock()  # The library is not thread-safe.
 
 
 def split_command(command: str | Sequence[Any], folder: Path) -> list[str]:
@@ -133,7 +131,7 @@ class _Program(Propagator):
         for path in self.linked:
             (folder / path.name).symlink_to(path)
         fields = self.layout.to_dataset(state).assign(parameters).assign_coords(time=interval.start)
-        with _NETCDF:
+        with NETCDF_LOCK:
             fields.assign_attrs(dt=interval.length).to_netcdf(folder / "input.nc", engine="netcdf4")
 
     def _run(self, folder: Path, values: Mapping[str, Any]) -> None:
@@ -167,15 +165,14 @@ class _Program(Propagator):
         if not (folder / "output.nc").exists():
             raise ProgramError("it wrote no output.nc")
         try:
-            with _NETCDF:
-                fields = read_fields(folder / "output.nc", list(self.layout.fields), decode_times=False)
+            fields = read_fields(folder / "output.nc", list(self.layout.fields), decode_times=False)
             if "time" in fields.dims:  # A model may write every step.
                 fields = fields.isel(time=-1)
             moved = self.layout.flatten(fields, "output.nc")
         except (InputError, IndexError) as error:
             raise ProgramError(str(error).rstrip(".")) from None
         for name, field in self.layout.fields.items():
-            gaps = np.isnan(moved[field.span]) | (moved[field.span] > 9e36)  # a stated or the default fill value
+            gaps = np.isnan(moved[field.span])
             if gaps.any() and _unwritten(folder / "output.nc", name) > math.prod(field.shape) - len(gaps):
                 raise ProgramError(f"'{name}' in output.nc has values that were never written")
         return moved
@@ -183,7 +180,7 @@ class _Program(Propagator):
 
 def _unwritten(path: Path, name: str) -> int:
     """The count of fill values at the last time. A NaN is not one: the model computed it."""
-    with _NETCDF, netCDF4.Dataset(path) as stored:
+    with NETCDF_LOCK, netCDF4.Dataset(path) as stored:
         variable = stored[name]
         values = variable[tuple(-1 if dim == "time" else slice(None) for dim in variable.dimensions) or ...]
     return int(np.sum(np.ma.getmaskarray(values) & ~np.isnan(np.ma.getdata(values))))

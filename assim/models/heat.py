@@ -31,6 +31,9 @@ class Heat(BuiltIn):
     diffusion: float = Field(default=0.2, gt=0, le=0.25)
     source: float = 0.0
 
+    def _size(self) -> int:
+        return self.size**2
+
     def _points(self) -> Array:
         return np.arange(1, self.size + 1) / (self.size + 1)
 

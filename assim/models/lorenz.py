@@ -72,6 +72,9 @@ class Lorenz96(_Flow):
     size: int = Field(default=40, ge=4)
     forcing: float = 8.0
 
+    def _size(self) -> int:
+        return self.size
+
     def _estimable(self) -> tuple[str, ...]:
         return ("forcing",)
 

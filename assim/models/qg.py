@@ -48,6 +48,9 @@ class QG(BuiltIn):
     winds: tuple[float, float] = (40.0, 10.0)
     hill: float = 2000.0
 
+    def _size(self) -> int:
+        return 2 * self.nx * self.ny
+
     def initial_state(self) -> xr.Dataset:
         """The uniform zonal flow."""
         psi = np.repeat(self._zonal_flow()[:, 1:-1], self.nx, axis=2)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from assim.arrays import Array
+from assim.core.member_files import MemberFiles
 from assim.core.problem import Problem
 from assim.core.roots import Root
 from assim.core.system import System
@@ -68,14 +69,23 @@ def of_method(method: Method) -> Fingerprint:
     return {f"method.{key}": value for key, value in {"name": method.name, **settings}.items()}
 
 
+def _of_background(problem: Problem) -> Any:
+    if isinstance(members := problem._members, MemberFiles):
+        return [of_file(path) for path in dict.fromkeys(place.path for place in members.places)]
+    return _digest(problem._system.background if members is None else members)
+
+
 def of_problem(problem: Problem) -> Fingerprint:
     system, rows = problem._system, problem._observations
     columns = [rows.source.values, rows.std, rows.flags, rows.time_index]
     places = system.places.select_dtypes("number").to_numpy(float, na_value=np.nan)
-    return {f"the model's file {path.name}": of_file(path) for path in system.model.files()} | {
+    marks: Fingerprint = {f"the model's file {path.name}": of_file(path) for path in system.model.files()}
+    if system.bounds:
+        marks["the bounds"] = repr(system.bounds.limits)
+    return marks | {
         "the times": _digest(np.r_[to_numbers(system.times.values[:1]) % 1e6, system.times.lengths]),
         "the fields": {name: list(field.shape) for name, field in system.layout.fields.items()},
-        "the background": _digest(system.background if problem._members is None else problem._members),
+        "the background": _of_background(problem),
         "the background error": _of_root(system.background_error, system.layout.size),
         "the model error": _of_root(system.model_error, system.layout.size),
         "the observations": _digest(np.array(columns)),

@@ -80,6 +80,11 @@ class Recorder:
             self.columns[name] = np.full(len(self._problem._observations.flags), np.nan)
         return self.columns[name]
 
+    def column(self, name: str, k: int, values: Array) -> None:
+        batch = self._system.batches[k]
+        assert batch
+        self._column(name)[batch.rows] = values
+
     def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
         prefix, observations = "" if group == "analysis" else "forecast_", self._problem._observations
         fields = slice(self._problem._fields.size)  # Scores leave out estimated parameters.

@@ -45,8 +45,10 @@ def build_tree(problem: Problem, recorder: Recorder, outcome: Outcome, attrs: di
             groups[name] = layout.label(fields, ("time",)).assign_coords(time)
     if problem._truth is not None:
         groups["truth"] = problem._fields.to_dataset(problem._truth.copy(), ("time",)).assign_coords(time)
-    groups["observations"] = _observations(problem, recorder)
-    groups["scores"] = _scores(problem, recorder).assign_coords(time)
+    rejected = recorder.columns.pop("rejected", np.zeros(1)) == 1
+    flags = np.where(rejected, np.int8(Flag.FAILED_BACKGROUND_CHECK), problem._observations.flags)
+    groups["observations"] = _observations(problem, recorder, flags)
+    groups["scores"] = _scores(problem, recorder, flags).assign_coords(time)
     if outcome.iterations:
         groups["iterations"] = iteration_table(outcome.iterations)
     libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "xarray", "dask"))
@@ -61,14 +63,18 @@ def build_tree(problem: Problem, recorder: Recorder, outcome: Outcome, attrs: di
     }
     if warning := outcome.warning or divergence_warning(groups["scores"]):
         attrs["warning"] = warning
+    if problem._observations.source.operator is not None:
+        attrs["operator"] = "given"
+    if notes := problem._observations.source.notes:
+        attrs["note"] = " ".join(notes)
     if "spread_note" in attrs:
         for variable in groups["analysis_spread"].values():
             variable.attrs["comment"] = attrs["spread_note"]
-    groups = {name: _storable(group) for name, group in groups.items()}
+    groups = {name: storable(group) for name, group in groups.items()}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 
-def _storable(group: xr.Dataset) -> xr.Dataset:
+def storable(group: xr.Dataset) -> xr.Dataset:
     group = group.copy()
     group.attrs = storable_attributes(group.attrs)
     for variable in group.variables.values():
@@ -76,7 +82,7 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     return group
 
 
-def _observations(problem: Problem, recorder: Recorder) -> xr.Dataset:
+def _observations(problem: Problem, recorder: Recorder, flags: Array) -> xr.Dataset:
     sorted_rows, source = problem._observations, problem._observations.source
     times = source.times
     if times.dtype.kind == "O":  # NetCDF has no missing cftime date. Such rows are flagged.
@@ -86,7 +92,7 @@ def _observations(problem: Problem, recorder: Recorder) -> xr.Dataset:
         "value": source.values,
         "std": sorted_rows.std,
         "time_index": sorted_rows.time_index,
-        "flag": sorted_rows.flags,
+        "flag": flags,
         **recorder.columns,
     }
     for name in source.table.columns.difference(["time", "value", "std"], sort=False):
@@ -108,12 +114,16 @@ def _plain(column: pd.Series) -> Array:
         return np.asarray(column)
     if pd.api.types.is_any_real_numeric_dtype(column):
         return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
-    return np.asarray(column.astype(object).where(column.notna(), "").map(str), dtype=object)
+    try:
+        codes, distinct = pd.factorize(column)
+    except TypeError:  # Cells such as lists
+        codes, distinct = pd.factorize(column.map(str))
+    return np.array([*map(str, distinct), ""], dtype=object)[codes]
 
 
-def _scores(problem: Problem, recorder: Recorder) -> xr.Dataset:
+def _scores(problem: Problem, recorder: Recorder, flags: Array) -> xr.Dataset:
     rows, times = problem._observations, len(problem._system.times)
-    used = rows.flags == Flag.USED
+    used = flags == Flag.USED
     count = np.bincount(rows.time_index[used], minlength=times)
 
     def mean_by_time(values: Array) -> Array:

@@ -1,7 +1,8 @@
 """What the ensemble filters and smoothers have in common."""
 
+from collections.abc import Sized
 from dataclasses import dataclass, field, replace
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import AfterValidator, Field, PositiveFloat
@@ -64,17 +65,22 @@ class EnsembleFilter(Method):
     adaptive_inflation: bool = False
     relaxation: float = Field(default=0.0, ge=0, le=1.5)
     rotate: bool = False
+    background_check: PositiveFloat | None = None
+
+    _keeps_bounds: ClassVar[bool] = True
 
     def _perturbs(self) -> bool:
         return False
 
-    def _count(self, given: Array | None) -> int:
+    def _count(self, given: Sized | None) -> int:
         return self.members or (DEFAULT_MEMBERS if given is None else len(given))
 
     def _system(self, problem: Problem) -> System:
         given = problem._members
         if given is not None and self._count(given) > len(given):
             raise InputError(f"members is {self.members}, but the background ensemble has only {len(given)}.")
+        if self.background_check and problem._observations.source.covariance is not None:
+            raise InputError("background_check judges each observation alone, so their errors must be independent.")
         if radii := self._radii():
             require_positions(problem._system, *radii)
         return problem._system
@@ -107,13 +113,26 @@ class EnsembleFilter(Method):
             return self._report(context, state, prior, None)
         innovations = Innovations.of(members, context.shared, k)
         _require_finite(innovations.sensitivity, context.system, k)
-        chi_squared = innovations.separate_chi_squared() if state.localizer else innovations.chi_squared()
-        context.record.innovations(k, chi_squared, innovations.sensitivity)
+        innovations = self._screen(context, innovations, k, local=state.localizer is not None)
         if self.adaptive_inflation:
             state = replace(state, inflation=adapted(state.inflation, innovations))
             context.record.score("inflation", k, state.inflation)
         state, transform = self._analyse(context, state, prior, innovations)
         return self._report(context, state, prior, transform)
+
+    def _screen(self, context: Context, innovations: Innovations, k: int, local: bool) -> Innovations:
+        """Record how the observations compare with the forecast, and leave out those that fail the check."""
+        record, kept = context.record, innovations
+        record.column("rank", k, innovations.ranks(context.stream.at("ranks", k)))
+        if self.background_check:
+            rejected = innovations.mean**2 > self.background_check**2 * innovations.variances
+            record.column("rejected", k, rejected)
+            kept = innovations.scaled(1.0 - rejected)
+        chi_squared = kept.separate_chi_squared() if local else kept.chi_squared()
+        record.innovations(
+            k, chi_squared * (innovations.count / kept.count if kept.count else np.nan), innovations.sensitivity
+        )
+        return kept
 
     def _analyse(
         self, context: Context, state: FilterState, prior: Tiles, innovations: Innovations
@@ -137,7 +156,7 @@ class EnsembleFilter(Method):
             analysis = prior.transformed(transform, 1.0 if self.relaxation else state.inflation)
             if self.relaxation:
                 analysis = analysis.map(inflate, prior, state.inflation, self.relaxation)
-        return replace(state, analysis=analysis, past=past, seen=seen), transform
+        return replace(state, analysis=analysis.within(context.system.bounds), past=past, seen=seen), transform
 
     def _report(self, context: Context, state: FilterState, prior: Tiles, transform: Transform | None) -> FilterState:
         assert state.analysis is not None

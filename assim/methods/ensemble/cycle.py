@@ -60,6 +60,7 @@ class Innovations:
 
     by_member: Array
     blocks: list[Handle]  # the same, where the workers can reach it
+    scales: Array | None = None  # (m,), already applied to `by_member` but not to `blocks`
 
     @classmethod
     def of(cls, ensemble: Blocks, space: Handle, k: int) -> "Innovations":
@@ -69,6 +70,23 @@ class Innovations:
             for lane, (part, rows) in enumerate(zip(ensemble.parts, ensemble.rows, strict=True))
         ]
         return cls(np.concatenate(engine.fetch(tasks), dtype=float), tasks)
+
+    def scaled(self, scales: Array | None) -> "Innovations":
+        """As if each observation's error were divided by its scale. One with a scale of 0 has no effect."""
+        return self if scales is None else Innovations(self.by_member * scales, self.blocks, scales)
+
+    @property
+    def count(self) -> int:
+        return len(self.mean) if self.scales is None else int(np.count_nonzero(self.scales))
+
+    @cached_property
+    def variances(self) -> Array:
+        """Of each innovation (m,), as the ensemble and R predict it."""
+        return 1 + np.einsum("ij,ij->j", self.sensitivity, self.sensitivity)
+
+    def ranks(self, stream: Stream) -> Array:
+        """How many members (m,) lie below each observation, once they have been given its error."""
+        return (self.by_member > stream.generator().standard_normal(self.by_member.shape)).sum(axis=0)
 
     @cached_property
     def mean(self) -> Array:
@@ -88,7 +106,7 @@ class Innovations:
 
     def separate_chi_squared(self) -> float:
         """With no correlations between observations. Few members give false ones, which localization ignores."""
-        return float(np.sum(self.mean**2 / (1 + np.einsum("ij,ij->j", self.sensitivity, self.sensitivity))))
+        return float(np.sum(self.mean**2 / self.variances))
 
     def perturbations(self, stream: Stream) -> Array:
         """Centred errors (N, m) for the observations."""

@@ -42,14 +42,14 @@ class EnKS(MaybeLocalized, EnsembleFilter):
         if self.lag is None or len(past) <= self.lag:
             context.record.estimate("forecast", k, *moments(prior)[0])
             return replace(state, past=past)
-        before, after = moments(prior, _smooth_first(past))
+        before, after = moments(prior, _smooth_first(past).within(context.system.bounds))
         context.record.estimate("forecast", k, *before)
         context.record.estimate("analysis", k - self.lag, *after)
         return replace(state, past=past[1:])
 
     def _finish(self, context: Context, state: FilterState) -> Outcome:
         for k, smoothed in zip(range(state.done - 1, -1, -1), smooth_backwards(state.past), strict=False):
-            context.record.estimate("analysis", k, *moments(smoothed)[0])
+            context.record.estimate("analysis", k, *moments(smoothed.within(context.system.bounds))[0])
         return super()._finish(context, state)
 
 

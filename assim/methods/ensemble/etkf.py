@@ -14,6 +14,8 @@ class ETKF(EnsembleFilter):
         adaptive_inflation: Start from `inflation`, and adjust it to the size of the innovations.
         relaxation: The part of the way by which each analysis spread goes back to the forecast's.
         rotate: Mix the members at random after each analysis, keeping their mean and covariance.
+        background_check: Reject an observation that is further from the forecast than this many times the root of
+            the sum of their variances.
     """
 
     name: ClassVar[str] = "etkf"

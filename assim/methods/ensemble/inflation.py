@@ -37,7 +37,7 @@ def adapted(factor: float, innovations: Innovations) -> float:
 
     The innovations' excess over the observation error estimates the forecast variance that is needed.
     """
-    count, variance = len(innovations.mean), float(np.vdot(innovations.sensitivity, innovations.sensitivity))
+    count, variance = innovations.count, float(np.vdot(innovations.sensitivity, innovations.sensitivity))
     if variance == 0:
         return factor
     ratio = (innovations.mean @ innovations.mean - count) / variance

@@ -98,6 +98,7 @@ class Localizer:
                 tile,
                 [e.parts[lane] for e in ensembles],
                 innovations.blocks,
+                innovations.scales,
                 k,
                 perturb,
                 lane=lane,
@@ -113,9 +114,15 @@ class Localizer:
 
 
 def _update(
-    system: System, tile: _Tile, ensembles: list[Array], blocks: list[Array], k: int, perturb: Stream | None
+    system: System,
+    tile: _Tile,
+    ensembles: list[Array],
+    blocks: list[Array],
+    scales: Array | None,
+    k: int,
+    perturb: Stream | None,
 ) -> list[Array]:
-    innovations = Innovations(np.concatenate(blocks, dtype=float), [])
+    innovations = Innovations(np.concatenate(blocks, dtype=float), []).scaled(scales)
     positions = observation_positions(system, tile.taper, k)
     noise = None if perturb is None else innovations.perturbations(perturb).T
     updated = [members.copy() for members in ensembles]

@@ -11,6 +11,8 @@ import numpy as np
 
 from assim.arrays import Array
 from assim.core.system import System
+from assim.errors import InputError
+from assim.limits import DENSE_RANK
 from assim.linalg.gain import Gain
 
 
@@ -102,4 +104,10 @@ def dense_memory(system: System, kept_times: int) -> int:
     """Bytes for the factors of `kept_times` times, and the work space of one."""
     size = system.layout.size
     rank = min(size, sum(system.noise_rank(k) for k in range(len(system.times))))
-    return 8 * rank * (6 * size + kept_times * (size + 3 * rank))
+    needed = 8 * rank * (6 * size + kept_times * (size + 3 * rank))
+    if rank > DENSE_RANK:
+        raise InputError(
+            f"A dense method would need about {needed / 1e9:,.1f} GB and {rank**2 * size:.0e} operations a cycle for a "
+            f"covariance of rank {rank:,}. The limit is {DENSE_RANK:,}. Use an ensemble method or a CG filter."
+        )
+    return needed

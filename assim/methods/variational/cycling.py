@@ -43,6 +43,9 @@ class _WindowRecord:
     def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
         self._record.innovations(self._first + k, chi_squared, sensitivity)
 
+    def column(self, name: str, k: int, values: Array) -> None:
+        self._record.column(name, self._first + k, values)
+
     def score(self, name: str, k: int, value: float) -> None:
         self._record.score(name, self._first + k, value)
 

@@ -1,0 +1,1 @@
+"""One analysis of an existing ensemble, with no model."""

@@ -1,0 +1,119 @@
+"""The commands and their arguments."""
+
+import argparse
+
+from assim.cli import commands, files
+from assim.version import __version__
+
+
+def _add_experiment(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("experiment", metavar="EXPERIMENT", help="a TOML file, or a name that 'assim init' lists")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting, as in method.members=20"
+    )
+
+
+def _add_placement(where: "argparse._MutuallyExclusiveGroup", queued: bool = False) -> None:
+    where.add_argument("--cluster", metavar="FILE", help="start the cluster that a YAML file describes")
+    if not queued:
+        where.add_argument("--workers", type=int, metavar="N", help="start N local workers (default 0: this process)")
+        where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
+
+
+def _add_running(parser: argparse.ArgumentParser, queued: bool = False) -> None:
+    _add_experiment(parser)
+    parser.add_argument("-o", "--output", metavar="OUT.nc", help="default: the experiment's name, in this folder")
+    _add_placement(parser.add_mutually_exclusive_group(required=queued), queued)
+    if not queued:
+        parser.add_argument("--stop-after", type=float, metavar="SECONDS", help="then stop at a checkpoint")
+    again = parser.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="go on from the last checkpoint, if there is one")
+    again.add_argument("--overwrite", action="store_true", help="replace the output once the run has succeeded")
+    parser.add_argument("--checkpoint-every", type=float, default=60.0, metavar="SECONDS", help="default: 60")
+    parser.add_argument("--json", action="store_true", help="print the summary as one JSON object")
+
+
+def _add_sweeping(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--over",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="KEY=V1,V2",
+        help="a setting's values, as in method.members=10,20",
+    )
+    parser.add_argument("--repeats", type=int, metavar="R", help="run each case with R consecutive seeds")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("for a table that could be read in several ways")
+    group.add_argument("--encoding", metavar="NAME", help="its code page, such as cp1251")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark, a point or a comma")
+    group.add_argument("--date-order", choices=["dmy", "mdy"], help="for dates such as 03/04/2001")
+    group.add_argument("--time-zone", metavar="ZONE", help="such as Europe/Paris or UTC+2 (default: UTC)")
+    group.add_argument("--time-units", metavar="UNITS", help="what numeric times count, as in 'days since 1899-12-30'")
+    group.add_argument("--calendar", metavar="NAME", help="of its dates, such as 360_day")
+    group.add_argument("--missing", action="extend", nargs="+", metavar="MARK", help="what stands for a gap")
+
+
+def _add_analyzing(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--ensemble", required=True, action="extend", nargs="+", metavar="FILE", help="one file, or one a member")
+    add("--observations", required=True, metavar="FILE", help="CSV, CF NetCDF, DART obs_seq or IODA")
+    add("-o", "--output", required=True, metavar="OUT.nc")
+    add("--member-folder", metavar="FOLDER", help="also write the members there, one file each, in the input's layout")
+    add("--std", action="append", default=[], metavar="[NAME=]S", help="the error of rows with none, or of a variable")
+    add("--name", action="append", default=[], metavar="VARIABLE=FIELD", help="the field that a variable observes")
+    add("--method", metavar="NAME", help="etkf (the default), letkf or enkf")
+    add("--radius", type=float, metavar="KM", help="localize: where an observation's weight reaches zero")
+    add("--vertical-radius", type=float, metavar="R", help="the same, in the vertical coordinate's unit")
+    add("--inflation", type=float, metavar="FACTOR", help="on the analysis anomalies")
+    add("--relaxation", type=float, metavar="PART", help="of the way back to the prior's spread")
+    add("--background-check", type=float, metavar="SIGMAS", help="reject observations further from the prior")
+    add("--max-qc", type=float, metavar="QC", help="reject observations whose quality mark is above this")
+    add("--window", metavar="DURATION", help="how far outside the prior's times observations count, such as 3h")
+    add("--variables", nargs="+", metavar="NAME", help="the fields to update (default: all)")
+    add("--mask", metavar="NAME", help="a variable that is 0 in the cells to leave out")
+    add("--bounds", action="append", default=[], metavar="FIELD=LOW:HIGH", help="either may be empty, as in rain=0:")
+    add("--seed", type=int, default=0)
+    _add_placement(parser.add_mutually_exclusive_group())
+    add("--overwrite", action="store_true", help="replace the outputs once the analysis has succeeded")
+    add("--json", action="store_true", help="print the summary as one JSON object")
+    _add_reading(parser)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="assim", description="Combine a model with observations, in this process or on Dask.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"assim {__version__}")
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        # No abbreviations: a later flag would change what they mean.
+        added = choices.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        added.set_defaults(command=getattr(commands, name, None) or getattr(files, name), json=False)
+        return added
+
+    _add_running(command("run", "Run an experiment, and write its result as NetCDF."))
+    sweep = command("sweep", "Run an experiment for every combination of settings, and write one table.")
+    _add_running(sweep)
+    _add_sweeping(sweep)
+    submit = command("submit", "Submit a run or a sweep as a batch job. Submitting again resumes it.")
+    _add_running(submit, queued=True)
+    _add_sweeping(submit)
+    submit.add_argument("--dry-run", action="store_true", help="print the scripts, and do nothing else")
+    _add_analyzing(command("analyze", "Update an ensemble in NetCDF files with observations, with no model."))
+    observations = command("observations", "Print a file's observations as CSV, one row a value.")
+    observations.add_argument("file", metavar="FILE", help="CSV, CF NetCDF, DART obs_seq or IODA")
+    observations.add_argument("--variables", nargs="+", metavar="NAME", help="those to read (default: all)")
+    _add_reading(observations)
+    plot = command("plot", "Draw a one-page overview of a run, an analysis or a sweep.")
+    plot.add_argument("result", metavar="RESULT.nc")
+    plot.add_argument("-o", "--output", metavar="FIGURE.png", help="or .pdf or .svg; default: the result's name, here")
+    plot.add_argument("--field", metavar="NAME", help="default: the first that is observed")
+    plot.add_argument("--overwrite", action="store_true", help="replace the figure")
+    _add_experiment(command("check", "Validate an experiment, try its model and estimate its memory."))
+    init = command("init", "List the shipped experiments, cluster files and notebooks, or copy one here to edit.")
+    init.add_argument("name", nargs="?", metavar="NAME")
+    return parser

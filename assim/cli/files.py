@@ -1,0 +1,97 @@
+"""The commands that work on users' own files and on results."""
+
+import sys
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from assim.cli.printing import output_on_stderr, show
+from assim.errors import InputError
+
+_READING = ("encoding", "decimal", "date_order", "time_zone", "time_units", "calendar", "missing")
+_PASSED_ON = (
+    "radius", "vertical_radius", "inflation", "relaxation", "background_check", "max_qc", "variables", "mask",
+    "member_folder", "seed", "workers", "cluster", "output", "overwrite",
+)  # fmt: skip
+
+
+def _pairs(texts: list[str], flag: str, example: str) -> dict[str, str]:
+    pairs = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        if not name or not value or name in pairs:
+            raise InputError(f"{flag} takes each name once, as in {flag} {example}, but got '{text}'.")
+        pairs[name] = value
+    return pairs
+
+
+def _number(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{flag} has '{text}', which is not a number such as 0.5.") from None
+
+
+def _bounds(text: str) -> tuple[Any, ...]:
+    if text.count(":") != 1:
+        raise InputError(f"--bounds needs FIELD=LOW:HIGH, as in ice=0:1 or rain=0:, not '{text}'.")
+    return tuple(_number(part, "--bounds") if part.strip() else None for part in text.split(":"))
+
+
+def analyze(arguments: Namespace) -> None:
+    from assim.analysis.analyze import analyze as analyze_ensemble
+    from assim.diagnostics.summary import summary
+
+    std: Any = None
+    if len(arguments.std) == 1 and "=" not in arguments.std[0]:
+        std = _number(arguments.std[0], "--std")
+    elif arguments.std:
+        std = {name: _number(text, "--std") for name, text in _pairs(arguments.std, "--std", "sst=0.5").items()}
+    window = arguments.window
+    with output_on_stderr():
+        result = analyze_ensemble(
+            arguments.ensemble,
+            arguments.observations,
+            arguments.method,
+            std=std,
+            names=_pairs(arguments.name, "--name", "TEMP=sst") or None,
+            bounds={name: _bounds(text) for name, text in _pairs(arguments.bounds, "--bounds", "ice=0:1").items()},
+            window=float(window) if window and window.replace(".", "", 1).isdigit() else window,
+            client=arguments.scheduler,
+            **{name: getattr(arguments, name) for name in (*_PASSED_ON, *_READING)},
+        )
+    with result:
+        show(arguments, summary(result) | {"output": arguments.output})
+
+
+def observations(arguments: Namespace) -> None:
+    from assim.io.readers.observations import read_observations
+    from assim.io.series import csv_text
+
+    options = {name: getattr(arguments, name) for name in _READING}
+    table = read_observations(arguments.file, variables=arguments.variables, **options)
+    for note in table.attrs.get("notes", ()):
+        print(f"assim: note: {note}", file=sys.stderr)
+    if "variance" in table and "std" not in table:
+        table["std"] = table.pop("variance") ** 0.5
+    first, units = ["time", "variable", "value", "std"], table.attrs.get("units", {})
+    table = table.reindex(columns=[*first, *(name for name in table if name not in first)])
+    headers = {name: f"{name} ({unit})" for name, unit in units.items() if not unit.lower().startswith(("deg", "°"))}
+    sys.stdout.flush()
+    for text in csv_text(table.rename(columns=headers)):
+        sys.stdout.buffer.write(text.encode())
+    sys.stdout.flush()
+
+
+def plot(arguments: Namespace) -> None:
+    from assim.diagnostics.plots import overview
+    from assim.io.netcdf import open_result
+    from assim.io.output import Output
+
+    path = Path(arguments.output or f"{Path(arguments.result).stem}.png")
+    if (kind := path.suffix[1:].lower()) not in ("png", "pdf", "svg", "jpg", "jpeg"):
+        raise InputError(f"The figure {path} must end in .png, .pdf, .svg or .jpg.")
+    with open_result(arguments.result) as result, Output(path, arguments.overwrite) as output:
+        output.write(partial(overview(result, field=arguments.field).savefig, format=kind, dpi=110))
+    print(f"Wrote {path}.")

@@ -1,0 +1,77 @@
+"""What all figures share."""
+
+import io
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from assim.arrays import Array
+from assim.core.times import as_times, calendar_of, to_numbers
+
+ANALYSIS, FORECAST, TRUTH, OBSERVED = "#1f77b4", "#999999", "#000000", "#d95f02"
+
+
+class _Figure(Figure):
+    """Shows itself in a notebook, with no need of pyplot or its backends."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=100)
+        return image.getvalue()
+
+
+def canvas(into: Any, width: float, height: float) -> Any:
+    return _Figure((width, height), layout="constrained") if into is None else into
+
+
+def plain(text: object) -> str:
+    """Users' names stay text: Matplotlib would read what stands between dollar signs as a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def label(variable: xr.DataArray) -> str:
+    units = variable.attrs.get("units")
+    return plain(f"{variable.name} ({units})" if units else variable.name)
+
+
+def time_axis(axes: Axes, times: Any) -> Array:
+    """What to plot these times at, with the axis set up for them."""
+    times = as_times(times, "The times")
+    axes.set_xlabel("time")
+    if times.dtype.kind == "M":
+        locator = dates.AutoDateLocator(maxticks=8)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    if times.dtype.kind != "O":
+        return times
+    axes.set_xlabel(f"year ({calendar_of(times)} calendar)")
+    axes.ticklabel_format(axis="x", useOffset=False)
+    starts = [
+        to_numbers(
+            np.array([time.replace(year=time.year + n, month=1, day=1, hour=0, minute=0, second=0) for time in times])
+        )
+        for n in (0, 1)
+    ]
+    return np.array([time.year for time in times]) + (to_numbers(times) - starts[0]) / (starts[1] - starts[0])
+
+
+def logarithmic(axes: Axes) -> None:
+    """A logarithmic y axis, labelled with plain numbers."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+    axes.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axes.yaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def legend(axes: Axes) -> None:
+    """In a strip of its own above the data."""
+    count = len(axes.get_legend_handles_labels()[0])
+    axes.margins(y=0.05)
+    low, high = axes.get_ylim()
+    room = 0.16
+    axes.set_ylim(low, high * (high / low) ** room if axes.get_yscale() == "log" else high + room * (high - low))
+    axes.legend(loc="upper center", ncols=count, fontsize="small", frameon=False, columnspacing=1.0)

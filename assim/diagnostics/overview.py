@@ -1,0 +1,73 @@
+"""One page about a run, an analysis or a sweep."""
+
+import textwrap
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from assim.diagnostics import score_plots
+from assim.diagnostics.canvas import canvas, plain
+from assim.diagnostics.field_plots import FieldView, maps, series
+from assim.diagnostics.scores import rank_histogram
+from assim.diagnostics.summary import summary, sweep_summary
+from assim.diagnostics.sweep_plots import SCORES, as_table, sweep
+
+_SHOWN_TIMES = 200
+_HEADLINES = (
+    "method",
+    "status",
+    "rmse",
+    "spread",
+    "withheld_rmse",
+    "cost",
+    "spread_over_error",
+    "observations",
+    "cases",
+)
+
+Panel = Callable[..., Any]
+
+
+def overview(result: xr.DataTree | xr.Dataset, *, field: str | None = None) -> Any:
+    """The figures that apply to this result, for one `field`."""
+    if isinstance(result, xr.DataTree) and "analysis" in result.children:
+        figures, rows = summary(result), _run_panels(result, field)
+    else:
+        table = as_table(result)
+        panels: list[Panel] = [
+            partial(sweep, table, name) for name in SCORES if name in table and table[name].notnull().any()
+        ]
+        figures, rows = sweep_summary(table), [panels[:2], panels[2:]]
+    rows = [row for row in rows if row]
+    figure = canvas(None, 12, 0.6 + 3.3 * len(rows))
+    for strip, row in zip(figure.subfigures(max(len(rows), 1), squeeze=False)[:, 0], rows, strict=False):
+        for into, panel in zip(strip.subfigures(1, len(row), squeeze=False)[0], row, strict=True):
+            panel(into=into)
+    headline = "   ".join(f"{name}: {_shown(figures[name])}" for name in _HEADLINES if name in figures)
+    lines = [line for text in (headline, figures.get("warning", "")) for line in textwrap.wrap(text, 140)]
+    figure.suptitle(plain("\n".join(lines)), fontsize="medium")
+    return figure
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in value.items())
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _run_panels(result: xr.DataTree, field: str | None) -> list[list[Panel]]:
+    view = FieldView(result, field)
+    over_time = view.time_dim is not None and len(view.times) > 1
+    scores: list[Panel] = [partial(score_plots.errors, result)] * (result["scores"].sizes["time"] > 1)
+    scores.append(partial(score_plots.innovations, result))
+    if int(rank_histogram(result).get("rank_histogram", xr.DataArray(0)).sum()) >= 30:
+        scores.append(partial(score_plots.ranks, result))
+    observed = view.rows["time_index"]
+    return [
+        [partial(series, result, view.name, last=_SHOWN_TIMES)] * over_time,
+        [partial(maps, result, view.name, time=int(observed.max()) if len(observed) else -1)] * (view.layout.size > 3),
+        scores,
+        [partial(score_plots.iterations, result)] * ("iterations" in result.children),
+    ]

@@ -1,0 +1,138 @@
+"""`assim.diagnose`: how good a result is, and whether its stated errors are believable."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtr
+
+from assim.arrays import Array
+from assim.core.flags import Flag
+from assim.errors import InputError
+
+_MEANINGS = {
+    "rmse": "root mean square of analysis minus truth",
+    "spread": "root mean square of the analysis spread",
+    "crps": "continuous ranked probability score of a normal distribution with the analysis mean and spread",
+    "ensemble_crps": "continuous ranked probability score of the final members",
+    "count": "observations used",
+    "innovation_bias": "mean of observation minus forecast",
+    "innovation_rms": "root mean square of observation minus forecast",
+    "residual_rms": "root mean square of observation minus analysis",
+    "forecast_spread": "root mean square of the forecast spread at the observations",
+    "stated_std": "root mean square of the stated observation errors",
+    "desroziers_std": "Desroziers' estimate of the observation error",
+    "chi2": "mean squared innovation over its predicted variance",
+    "observation_crps": "continuous ranked probability score of the forecast of the observations",
+    "withheld_rmse": "root mean square of withheld observations minus analysis",
+}
+
+
+def require_result(result: Any) -> None:
+    if not isinstance(result, xr.DataTree) or "analysis" not in result.children:
+        raise InputError("This needs the result of assim.run or assim.analyze, or one from assim.open_result.")
+
+
+def diagnose(result: xr.DataTree) -> xr.Dataset:
+    """Scores by `field` and `time` against any truth, by observed `variable`, and a histogram over `rank`."""
+    require_result(result)
+    scores = xr.merge(
+        [_of_fields(result), _of_observations(result), rank_histogram(result)],
+        join="exact",
+        compat="equals",
+        combine_attrs="drop_conflicts",
+    )
+    for name in set(_MEANINGS) & set(map(str, scores.data_vars)):
+        scores[name].attrs["long_name"] = _MEANINGS[name]
+    return scores.drop_attrs(deep=False)
+
+
+def normal_crps(error: Any, std: Any) -> Any:
+    z = error / np.maximum(std, 1e-150)
+    return error * (2 * ndtr(z) - 1) + std * (2 * np.exp(-(np.minimum(abs(z), 40) ** 2) / 2) - 2**0.5) / np.sqrt(
+        2 * np.pi
+    )
+
+
+def ensemble_crps(members: Array, truth: Array) -> Array:
+    """E|X - y| - E|X - X'| / 2 for members (N, ...), by sorting."""
+    weights = (2 * np.arange(len(members)) + 1 - len(members)) / len(members) ** 2
+    return np.abs(members - truth).mean(axis=0) - np.tensordot(weights, np.sort(members, axis=0), 1)
+
+
+def _of_fields(result: xr.DataTree) -> xr.Dataset:
+    truths = result["truth"].data_vars if "truth" in result.children else {}
+    rows = []
+    for name, mean in result["analysis"].data_vars.items():
+        space, scores = [dim for dim in mean.dims if dim != "time"], {}
+        spread = result["analysis_spread"][str(name)].astype(float) if "analysis_spread" in result.children else None
+        if spread is not None:
+            scores["spread"] = np.sqrt((spread**2).mean(space))
+        if name in truths:
+            error = mean.astype(float) - truths[name]
+            scores["rmse"] = np.sqrt((error**2).mean(space))
+            if spread is not None:
+                scores["crps"] = normal_crps(error, spread).mean(space)
+            if "ensemble" in result.children:
+                crps = ensemble_crps(result["ensemble"].dataset[name].values, truths[name].values[-1])
+                scores["ensemble_crps"] = xr.DataArray(np.nanmean(crps))
+        rows.append(xr.Dataset(scores).reset_coords(drop=True).drop_attrs().expand_dims(field=[name]))
+    return xr.concat(rows, "field", data_vars="all", join="outer")
+
+
+def observation_rows(result: xr.DataTree) -> pd.DataFrame:
+    """The observations, each with a `variable`."""
+    rows = result["observations"].to_dataset().to_dataframe()
+    fields = [name for name, field in result["analysis"].data_vars.items() if set(field.dims) - {"time"}]
+    return rows if "variable" in rows else rows.assign(variable=fields[0] if len(fields) == 1 else "observed")
+
+
+def _of_observations(result: xr.DataTree) -> xr.Dataset:
+    rows = observation_rows(result)
+    settled = rows["time_index"] >= result.attrs.get("burn_in", 0)
+    used, withheld = (rows[settled & (rows["flag"] == flag)] for flag in (Flag.USED, Flag.WITHHELD))
+    before, after = used["value"] - used["forecast"], used["value"] - used["analysis"]
+
+    def mean(values: pd.Series) -> pd.Series:
+        return values.groupby(rows["variable"]).mean()
+
+    scores = {
+        "count": used.groupby("variable").size(),
+        "innovation_bias": mean(before),
+        "innovation_rms": mean(before**2) ** 0.5,
+        "residual_rms": mean(after**2) ** 0.5,
+        "stated_std": mean(used["std"] ** 2) ** 0.5,
+        "desroziers_std": mean(before * after).where(lambda variance: variance >= 0) ** 0.5,
+    }
+    if "forecast_spread" in used:
+        variance = used["forecast_spread"] ** 2 + used["std"] ** 2
+        scores["forecast_spread"] = mean(used["forecast_spread"] ** 2) ** 0.5
+        scores |= {"chi2": mean(before**2 / variance), "observation_crps": mean(normal_crps(before, variance**0.5))}
+    if len(withheld):
+        scores["withheld_rmse"] = mean((withheld["value"] - withheld["analysis"]) ** 2) ** 0.5
+    table = pd.DataFrame(scores)
+    return xr.Dataset(
+        {name: ("variable", column.to_numpy()) for name, column in table.items()}, {"variable": list(table.index)}
+    )
+
+
+def rank_histogram(result: xr.DataTree) -> xr.Dataset:
+    if "ensemble" not in result.children:
+        return xr.Dataset()
+    rows, members = result["observations"].to_dataset(), result["ensemble"].to_dataset()
+    if "rank" in rows:
+        counted = (rows["flag"] == Flag.USED) & (rows["time_index"] >= result.attrs.get("burn_in", 0))
+        ranks, meaning = rows["rank"].values[counted.values], "observations among the forecast members"
+    elif "truth" in result.children:
+        truths = {name: field.values[-1] for name, field in result["truth"].data_vars.items()}
+        ranks = np.concatenate(
+            [(members[n].values < truth).sum(axis=0)[np.isfinite(truth)].ravel() for n, truth in truths.items()]
+        )
+        meaning = "the truth among the final members"
+    else:
+        return xr.Dataset()
+    counts = np.bincount(ranks[np.isfinite(ranks)].astype(int), minlength=members.sizes["member"] + 1)
+    return xr.Dataset(
+        {"rank_histogram": ("rank", counts, {"long_name": f"ranks of {meaning}"})}, {"rank": np.arange(len(counts))}
+    )

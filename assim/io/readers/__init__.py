@@ -1,0 +1,1 @@
+"""Observations from users' files and objects, as one kind of table."""
