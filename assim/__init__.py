@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from assim import models
     from assim.analysis.analyze import analyze
     from assim.core.compression import compress
+    from assim.core.constraints import Constraint
     from assim.core.covariance import Dense, Diagonal, LowRank
     from assim.core.observations import Observations
     from assim.core.parameters import Parameter
@@ -29,15 +30,18 @@ if TYPE_CHECKING:
     from assim.methods.kalman.cg_filters import CGKF, CGVKF, CGEnKF
     from assim.methods.kalman.ekf import EKF, VKF
     from assim.methods.kalman.kf import KF, RTS
+    from assim.methods.robust.robust import Robust
     from assim.methods.variational.least_squares import least_squares
     from assim.methods.variational.lm import LM
     from assim.methods.variational.lm_enks import LMEnKS
+    from assim.regression.machine import smooth
     from assim.runner import run
 
 # Names are imported on first use, so that the command line starts at once.
 _HOMES = {
     "analysis.analyze": ["analyze"],
     "core.compression": ["compress"],
+    "core.constraints": ["Constraint"],
     "core.covariance": ["Dense", "Diagonal", "LowRank"],
     "core.observations": ["Observations"],
     "core.parameters": ["Parameter"],
@@ -63,18 +67,20 @@ _HOMES = {
         "CGKF",
         "CGVKF",
         "CGEnKF",
+        "Robust",
     ],
     "methods.variational.least_squares": ["least_squares"],
+    "regression.machine": ["smooth"],
     "runner": ["run"],
 }
 
 _MODULES = {"models": "assim.models", "plots": "assim.diagnostics.plots"}
 
 __all__ = [
-    "CGKF", "CGVKF", "EKF", "ETKF", "KF", "LETKF", "LM", "RTS", "VKF", "CGEnKF", "Dense", "Diagonal", "EnKF", "EnKS",
-    "Experiment", "FitWarning", "InputError", "LMEnKS", "LowRank", "Observations", "Parameter", "Problem", "RunError",
-    "Spatial", "__version__", "analyze", "compress", "conjugate_gradients", "diagnose", "least_squares", "models",
-    "open_result", "plots", "read_observations", "run", "sweep",
+    "CGKF", "CGVKF", "EKF", "ETKF", "KF", "LETKF", "LM", "RTS", "VKF", "CGEnKF", "Constraint", "Dense", "Diagonal",
+    "EnKF", "EnKS", "Experiment", "FitWarning", "InputError", "LMEnKS", "LowRank", "Observations", "Parameter",
+    "Problem", "Robust", "RunError", "Spatial", "__version__", "analyze", "compress", "conjugate_gradients",
+    "diagnose", "least_squares", "models", "open_result", "plots", "read_observations", "run", "smooth", "sweep",
 ]  # fmt: skip
 
 

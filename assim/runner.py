@@ -57,6 +57,8 @@ class Job:
         if self.problem._system.bounds and not self.method._keeps_bounds:
             able = ", ".join(name for name, method in METHODS.items() if method._keeps_bounds)
             raise InputError(f"'{self.method.name}' can't keep fields within bounds. These can: {able}.")
+        if self.problem._system.constraints and not self.method._keeps_constraints:
+            raise InputError(f"'{self.method.name}' can't keep constraints. 'robust' can.")
         Stream(self.seed)
 
     def marks(self) -> fingerprint.Fingerprint:

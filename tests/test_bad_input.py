@@ -58,7 +58,7 @@ def test_a_bad_problem_is_refused(changes, message):
     [
         (lambda: assim.ETKF(members=1), "at least 2 members"),
         (lambda: assim.ETKF(member=10), "unknown key 'member'. Did you mean 'members'"),
-        (lambda: assim.ETKF(20), "by name: members"),
+        (lambda: assim.ETKF(20), "by name: .*members"),
         (lambda: assim.EnKF(inflation=True), "true or false"),
         (lambda: assim.LMEnKS(growth=2), "needs max_members"),
         (lambda: assim.LM(gamma=0), "unless fixed_gamma"),

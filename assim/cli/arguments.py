@@ -82,6 +82,29 @@ def _add_analyzing(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
 
 
+def _add_smoothing(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a CSV with a time or a date in each row")
+    add("--column", required=True, metavar="NAME", help="the values to smooth")
+    add("-o", "--output", required=True, metavar="OUT.csv")
+    add("--time-column", metavar="NAME", help="if its name is not a usual one")
+    add("--loss", metavar="NAME", help="l2 (the default), l1, huber or vapnik")
+    add("--lower", type=float, metavar="L", help="the least value of the estimate")
+    add("--upper", type=float, metavar="U", help="the greatest")
+    add("--kernel", metavar="NAME", help="spline (the default) or matern")
+    add("--order", type=int, metavar="N", help="1, 2 (the default: cubic spline, or Matern 3/2) or 3")
+    add("--std", type=float, metavar="S", help="the noise (default: estimated)")
+    add("--variance", type=float, nargs="+", metavar="V", help="the kernel's; lower is smoother (default: chosen)")
+    add("--length", type=float, nargs="+", metavar="T", help="a Matern kernel's, in days for dates (default: chosen)")
+    add("--threshold", type=float, metavar="SIGMAS", help="where Huber's loss turns linear")
+    add("--epsilon", type=float, nargs="+", metavar="SIGMAS", help="where Vapnik's loss begins")
+    add("--seed", type=int, default=0, help="of the cross-validation's folds")
+    _add_placement(parser.add_mutually_exclusive_group())
+    add("--overwrite", action="store_true", help="replace the output")
+    add("--json", action="store_true", help="print the summary as one JSON object")
+    _add_reading(parser)
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="assim", description="Combine a model with observations, in this process or on Dask.", allow_abbrev=False
@@ -108,6 +131,7 @@ def build_parser() -> argparse.ArgumentParser:
     observations.add_argument("file", metavar="FILE", help="CSV, CF NetCDF, DART obs_seq or IODA")
     observations.add_argument("--variables", nargs="+", metavar="NAME", help="those to read (default: all)")
     _add_reading(observations)
+    _add_smoothing(command("smooth", "Smooth one column of a CSV series, and fill its gaps."))
     plot = command("plot", "Draw a one-page overview of a run, an analysis or a sweep.")
     plot.add_argument("result", metavar="RESULT.nc")
     plot.add_argument("-o", "--output", metavar="FIGURE.png", help="or .pdf or .svg; default: the result's name, here")

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from assim.cli.printing import output_on_stderr, show
-from assim.errors import InputError
+from assim.errors import InputError, RunError
 
 _READING = ("encoding", "decimal", "date_order", "time_zone", "time_units", "calendar", "missing")
+_SMOOTHING = ("loss", "lower", "upper", "kernel", "order", "std", "variance", "length", "threshold", "epsilon")
 _PASSED_ON = (
     "radius", "vertical_radius", "inflation", "relaxation", "background_check", "max_qc", "variables", "mask",
     "member_folder", "seed", "workers", "cluster", "output", "overwrite",
@@ -82,6 +83,35 @@ def observations(arguments: Namespace) -> None:
     for text in csv_text(table.rename(columns=headers)):
         sys.stdout.buffer.write(text.encode())
     sys.stdout.flush()
+
+
+def smooth(arguments: Namespace) -> None:
+    from assim.io.output import Output
+    from assim.io.readers.options import ReadOptions
+    from assim.io.readers.series import read_series
+    from assim.regression.machine import smooth as smooth_series
+
+    source, path = Path(arguments.file).expanduser(), Path(arguments.output).expanduser()
+    options = ReadOptions.from_table({name: getattr(arguments, name) for name in _READING}, "")
+    series = read_series(source, arguments.column, arguments.time_column, options)
+    if path.exists() and path.samefile(source):
+        raise InputError(f"The output {path} is the input. Choose another name with -o.")
+    settings = {name: value for name in _SMOOTHING if (value := getattr(arguments, name)) is not None}
+    where = {"client": arguments.scheduler, "workers": arguments.workers, "cluster": arguments.cluster}
+    with Output(path, arguments.overwrite) as output, output_on_stderr():
+        fit = smooth_series(series.times, series.values, seed=arguments.seed, **where, **settings)
+        if not fit.converged:
+            raise RunError("The smoother has not converged, so nothing was written. Try another --std or --variance.")
+        table = series.time_columns.assign(estimate=fit.estimate)
+        if fit.settings["loss"] in ("l2", "huber"):
+            table["std"] = fit.spread()
+        output.write(partial(table.to_csv, index=False, lineterminator="\n", compression=None))
+    counts = {"rows": len(table), "gaps": series.gaps, "output": arguments.output}
+    unused = {"threshold": fit.settings["loss"] != "huber", "epsilon": fit.settings["loss"] != "vapnik"}
+    shown = {name: value for name, value in fit.settings.items() if not unused.get(name)}
+    show(
+        arguments, {"status": "converged"} | shown | counts | ({"note": " ".join(series.notes)} if series.notes else {})
+    )
 
 
 def plot(arguments: Namespace) -> None:

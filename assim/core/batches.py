@@ -1,14 +1,17 @@
 """The observation table, sorted into what is assimilated at each time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from assim.arrays import Array
 from assim.core.flags import Flag
 from assim.core.layout import Layout, as_numbers
 from assim.core.observations import Observations
-from assim.core.operators import Operator, build_operator, read_index
+from assim.core.operators import FunctionOperator, Operator, build_operator, read_index
 from assim.core.roots import DiagonalRoot, FactorRoot, Root
 from assim.core.times import Times, to_numbers
 from assim.errors import InputError
@@ -22,6 +25,62 @@ class Batch:
     values: Array
     operator: Operator
     error: Root
+
+
+class Batches(Sequence[Batch | None]):
+    """Each time's batch, or None. They are made when first asked for, since a long series may need none of them."""
+
+    def __init__(self, rows: Array, time_index: Array, whole: Batch, times: Times) -> None:
+        """`rows` are those of `whole`, the entire table, that belong here."""
+        self.rows = rows[np.argsort(time_index[rows], kind="stable")]
+        self.time_index = time_index[self.rows]
+        self.edges = np.concatenate([[0], np.cumsum(np.bincount(self.time_index, minlength=len(times)))])
+        self.correlated: dict[int, Root] = {}
+        self._whole, self._times = whole, times
+        self._made: dict[int | str, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self._times)
+
+    def __getitem__(self, k: Any) -> Any:
+        if isinstance(k, slice):
+            return [self[index] for index in range(len(self))[k]]
+        if k not in self._made:
+            k = range(len(self))[k]
+            self._made[k] = self._part(rows, k) if len(rows := self.rows_at(k)) else None
+        return self._made[k]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_made": {}}
+
+    def rows_at(self, k: int) -> Array:
+        return self.rows[self.edges[k] : self.edges[k + 1]]
+
+    def together(self) -> Batch | None:
+        """All times as one batch, if the operator is linear and the errors are independent."""
+        if "together" not in self._made:
+            self._made["together"] = self._part(self.rows, 0) if self.linear and not self.correlated else None
+        return self._made["together"]
+
+    @property
+    def linear(self) -> bool:
+        return not isinstance(self._whole.operator, FunctionOperator)
+
+    def window_matrix(self, size: int) -> Any:
+        """The operator of `together` as a sparse matrix on all times' states in turn, (m, K n), or None."""
+        if (batch := self.together()) is None:
+            return None
+        if "matrix" not in self._made:
+            own = batch.operator.matrix_for(size)
+            columns = own.indices + size * np.repeat(self.time_index, np.diff(own.indptr))
+            self._made["matrix"] = sparse.csr_array((own.data, columns, own.indptr), (len(self.rows), len(self) * size))
+        return self._made["matrix"]
+
+    def _part(self, rows: Array, k: int) -> Batch:
+        whole = self._whole
+        assert isinstance(whole.error, DiagonalRoot)
+        error = self.correlated.get(k) or DiagonalRoot(whole.error.std[rows])
+        return Batch(rows, whole.values[rows], whole.operator.select(rows, self._times.values[k]), error)
 
 
 class SortedObservations:
@@ -46,19 +105,15 @@ class SortedObservations:
     def counts(self) -> dict[str, int]:
         return {flag.name.lower(): count for flag in Flag if (count := int((self.flags == flag).sum()))}
 
-    def _batches(self, flag: Flag) -> list[Batch | None]:
-        rows = np.flatnonzero(self.flags == flag)
-        rows = rows[np.argsort(self.time_index[rows], kind="stable")]
-        groups = np.split(rows, np.searchsorted(self.time_index[rows], np.arange(1, len(self._times))))
-        return [self._batch(group, index) if len(group) else None for index, group in enumerate(groups)]
-
-    def _batch(self, rows: Array, index: int) -> Batch:
-        operator = self._operator.select(rows, self._times.values[index])
-        if self.source.covariance is None:
-            return Batch(rows, self.source.values[rows], operator, DiagonalRoot(self.std[rows]))
-        error = self._correlated_error(rows, f"The observations' covariance at time {self._times.label(index)}")
-        self.std[rows] = np.sqrt(error.variance())
-        return Batch(rows, self.source.values[rows], operator, error)
+    def _batches(self, flag: Flag) -> Batches:
+        whole = Batch(np.zeros(0, int), self.source.values, self._operator, DiagonalRoot(self.std))
+        batches = Batches(np.flatnonzero(self.flags == flag), self.time_index, whole, self._times)
+        if self.source.covariance is not None:
+            for k in np.unique(batches.time_index).tolist():
+                rows, what = batches.rows_at(k), f"The observations' covariance at time {self._times.label(k)}"
+                batches.correlated[k] = self._correlated_error(rows, what)
+                self.std[rows] = np.sqrt(batches.correlated[k].variance())
+        return batches
 
     def _correlated_error(self, rows: Array, what: str) -> Root:
         given, table = self.source.covariance, self.source.table.iloc[rows]

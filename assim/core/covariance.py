@@ -54,6 +54,12 @@ def std_vector(std: Any, variance: Any, layout: Layout, what: str) -> Array:
     if (std is None) == (variance is None):
         raise InputError(f"{what} needs either std or variance.")
     given, what = (std, f"{what}'s std") if variance is None else (variance, f"{what}'s variance")
+    values = sizes_vector(given, layout, what)
+    return values if variance is None else np.sqrt(values)
+
+
+def sizes_vector(given: Any, layout: Layout, what: str) -> Array:
+    """A number that is not negative for each element (n,), from one for all, an array, or either by field."""
     if isinstance(given, Mapping):
         for name in given:
             if name not in layout.fields:
@@ -69,7 +75,7 @@ def std_vector(std: Any, variance: Any, layout: Layout, what: str) -> Array:
         raise InputError(
             f"{what} must be finite and not negative, but is {values[bad[0]]:g} at {layout.describe(bad[0])}."
         )
-    return values.astype(float) if variance is None else np.sqrt(values, dtype=float)
+    return values.astype(float)
 
 
 def _over_field(given: Any, field: Field, layout: Layout, what: str) -> Array:

@@ -69,6 +69,10 @@ class _Calls(Propagator):
     layout: Layout
     counts: Array
 
+    @property
+    def timeless(self) -> bool:
+        return self.function.takes == "ensemble" and "t" not in self.function.wanted
+
     def _steps(self, interval: Interval) -> Iterator[dict[str, Any]]:
         count = int(self.counts[interval.index - 1])
         dt = interval.length / count

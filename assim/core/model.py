@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import Any
 
 from assim.arrays import Array
 from assim.core.layout import Layout
@@ -13,12 +14,21 @@ from assim.errors import InputError, suggest
 class Propagator(ABC):
     """A model that has been fitted to a state's layout and to the problem's times."""
 
+    @property
+    def timeless(self) -> bool:
+        """Whether it does the same over all intervals of one length, so that their states can be advanced at once."""
+        return False
+
     @abstractmethod
     def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         """M(x) for each row of `states` (N, n), which stays unchanged. Estimated `parameters` are (N,) each."""
 
     def tangent(self, state: Array, directions: Array, interval: Interval) -> Array | None:
         """M'(x) d for each row of `directions` (r, n), or None to have finite differences used."""
+        return None
+
+    def affine(self) -> tuple[Any, Array, Array] | None:
+        """If it is known to be linear: the matrix and the offset of one step, and each interval's number of steps."""
         return None
 
     def files(self) -> list[Path]:

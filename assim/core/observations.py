@@ -47,6 +47,7 @@ class Observations:
             that time's rows of the table to their matrix.
         operator: A matrix (p, n) or a function of the state, among whose p results `index` chooses. A
             function that names an argument `rows` gets that time's rows, and returns a value for each.
+        jacobian: That function's derivative (p, n) at one state. Without it, finite differences are used.
         takes: What the function is given: one "member", the "ensemble", or one member as a "dataset".
         names: The field that each of the table's variables observes. Rows left with no field are then flagged.
         max_qc: Rows whose `qc` is above this are flagged.
@@ -60,6 +61,7 @@ class Observations:
         variance: Any = None,
         covariance: Any = None,
         operator: Any = None,
+        jacobian: Callable[..., Any] | None = None,
         takes: Takes = "member",
         names: Mapping[str, str] | None = None,
         max_qc: float | None = None,
@@ -103,7 +105,11 @@ class Observations:
             self.covariance = as_numbers(covariance, "The observations' covariance")
         if callable(operator):
             operator = UserFunction(operator, takes, ("t", "rows"), "observation operator")
+        elif jacobian is not None:
+            raise InputError("A jacobian goes with an operator that is a function.")
         self.operator = operator
+        one_state: Takes = "dataset" if takes == "dataset" else "member"
+        self.jacobian = None if jacobian is None else UserFunction(jacobian, one_state, ("t", "rows"), "jacobian")
 
     @classmethod
     def from_array(

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from assim.arrays import Array
+from assim.core.checked import checked
 from assim.core.flags import Flag
 from assim.core.interpolation import interpolation_matrix, rows_by_field
 from assim.core.layout import Layout, as_numbers
@@ -34,8 +35,12 @@ class Operator(ABC):
         """The operator for a subset of the rows, all at one time."""
 
     @abstractmethod
-    def jacobian(self, checked: Checked, state: Array, scales: Array, rounding: float) -> Any:
+    def jacobian(self, traced: Checked, state: Array, scales: Array, rounding: float) -> Any:
         """H'(x), a sparse matrix (rows, n). `scales` (n,) are typical changes of the elements."""
+
+    def matrix_for(self, size: int) -> Any:
+        """A linear operator as a sparse matrix (rows, n)."""
+        return self.jacobian(self, np.zeros(size), np.ones(size), 0.0)
 
     def elements(self) -> Array | None:
         """The one element of the state that each row looks at, if that is so."""
@@ -52,9 +57,9 @@ class IndexOperator(Operator):
     def select(self, rows: Array, time: Any) -> Operator:
         return IndexOperator(self.columns[rows])
 
-    def jacobian(self, checked: Checked, state: Array, scales: Array, rounding: float) -> Any:
+    def jacobian(self, traced: Checked, state: Array, scales: Array, rounding: float) -> Any:
         count = len(self.columns)
-        return sparse.csr_array((np.ones(count), (np.arange(count), self.columns)), shape=(count, len(state)))
+        return sparse.csr_array((np.ones(count), self.columns, np.arange(count + 1)), shape=(count, len(state)))
 
     def elements(self) -> Array:
         return self.columns
@@ -83,8 +88,8 @@ class MatrixOperator(Operator):
     def select(self, rows: Array, time: Any) -> Operator:
         return MatrixOperator(self.matrix, self.index[rows])
 
-    def jacobian(self, checked: Checked, state: Array, scales: Array, rounding: float) -> Any:
-        rows = sparse.csr_array(self.matrix[self.index])
+    def jacobian(self, traced: Checked, state: Array, scales: Array, rounding: float) -> Any:
+        rows = sparse.csr_array(self.matrix)[self.index]
         rows.resize(len(self.index), len(state))
         return rows
 
@@ -100,6 +105,7 @@ class FunctionOperator(Operator):
     table: pd.DataFrame | None  # if the function takes `rows`
     index: Array | None  # if it does not
     time: Any = None
+    derivative: UserFunction | None = None
 
     def __call__(self, states: Array) -> Array:
         def read(output: Any, many: bool) -> Array:
@@ -126,16 +132,43 @@ class FunctionOperator(Operator):
     def select(self, rows: Array, time: Any) -> Operator:
         table = None if self.table is None else self.table.iloc[rows]
         index = None if self.index is None else self.index[rows]
-        return FunctionOperator(self.function, self.layout, table, index, time)
+        return FunctionOperator(self.function, self.layout, table, index, time, self.derivative)
 
-    def jacobian(self, checked: Checked, state: Array, scales: Array, rounding: float) -> Any:
-        """By finite differences, a few elements at a time. Only what is not zero is kept."""
+    def jacobian(self, traced: Checked, state: Array, scales: Array, rounding: float) -> Any:
+        """The user's, or by finite differences, a few elements at a time. Only what is not zero is kept."""
+        if self.derivative:
+            offers = {"t": self.time, "rows": self.table}
+            given = users_jacobian(self.derivative, state, self.layout, offers, self.time)
+            needed = len(self.table) if self.table is not None else int(np.asarray(self.index).max()) + 1
+            if len(given) < needed or (self.index is None and len(given) > needed):
+                raise InputError(f"The {self.derivative.name} has {len(given)} rows, but needs {needed}.")
+            return sparse.csr_array(given if self.index is None else given[self.index])
         height, blocks = max(1, 2**20 // len(state)), []
         for start in range(0, len(state), height):
             steps = np.where(scales > 0, scales, 1.0)[start : start + height, None]
             directions = steps * np.eye(len(steps), len(state), start)
-            blocks.append(sparse.csr_array(directional_derivatives(checked, state, directions, rounding) / steps))
+            blocks.append(sparse.csr_array(directional_derivatives(traced, state, directions, rounding) / steps))
         return sparse.vstack(blocks).T.tocsr()
+
+
+def users_jacobian(function: UserFunction, state: Array, layout: Layout, offers: dict[str, Any], time: Any) -> Array:
+    """A matrix (p, n), with zeros for any estimated parameters at the end of `state`."""
+
+    def read(output: Any, many: bool) -> Array:
+        matrix = np.atleast_2d(as_numbers(output.toarray() if sparse.issparse(output) else output, function.name))
+        if matrix.ndim != 2 or matrix.shape[1] != layout.size:
+            raise InputError(f"The {function.name} has shape {matrix.shape}, but needs {layout.size} columns.")
+        return matrix.ravel()
+
+    flat = checked(
+        lambda rows: function(rows[:, : layout.size], layout, offers, read),
+        state[None],
+        None,
+        f"The {function.name}",
+        lambda: f"at time {time}",
+        lambda place: f"row {place // layout.size}",
+    )
+    return np.pad(flat.reshape(-1, layout.size), ((0, 0), (0, len(state) - layout.size)))
 
 
 def read_index(table: pd.DataFrame, limit: float, counted: str) -> tuple[Array, Array]:
@@ -184,9 +217,11 @@ def build_operator(observations: Observations, layout: Layout) -> tuple[Operator
     table, given = observations.table, observations.operator
     if isinstance(given, UserFunction):
         if "rows" in given.wanted:
-            return FunctionOperator(given, layout, table, None), np.zeros(len(table), np.int8)
+            return FunctionOperator(given, layout, table, None, None, observations.jacobian), np.zeros(
+                len(table), np.int8
+            )
         index, flags = read_index(table, np.inf, "the function's results")
-        return FunctionOperator(given, layout, None, index), flags
+        return FunctionOperator(given, layout, None, index, None, observations.jacobian), flags
     if given is not None:
         matrix = as_matrix(given, "The observation operator")
         if matrix.shape[1] != layout.size:

@@ -44,6 +44,10 @@ class _Augmented(Propagator):
     model: Propagator
     names: tuple[str, ...]
 
+    @property
+    def timeless(self) -> bool:
+        return self.model.timeless
+
     def files(self) -> list[Path]:
         return self.model.files()
 

@@ -1,6 +1,6 @@
 """What is to be estimated, and from what."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import xarray as xr
 from assim.arrays import Array
 from assim.core.batches import SortedObservations
 from assim.core.bounds import Bounds
+from assim.core.constraints import Constraint
 from assim.core.conventions import first_member
 from assim.core.covariance import Covariance
 from assim.core.function_model import Function
@@ -37,6 +38,7 @@ class Problem:
         model_error: The covariance Q of the error added from each time to the next. None is a perfect model.
         parameters: Those of the model's that are estimated with the state, by name.
         bounds: The least and the greatest value of fields, as in {"ice": (0, 1), "rain": (0, None)}.
+        constraints: Further inequalities on the state, as `Constraint`s.
         times: When the state is estimated. Each observation is compared at the nearest of them. By default
             they are the observations' own times, after `start`.
         start: The background's time, if `times` is not given. By default its scalar `time` coordinate, or
@@ -55,6 +57,7 @@ class Problem:
         model_error: Covariance | None = None,
         parameters: Mapping[str, Parameter] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        constraints: Sequence[Constraint] = (),
         times: Any = None,
         start: Any = None,
         truth: Any = None,
@@ -97,7 +100,13 @@ class Problem:
         if parameters:
             members = None if self._members is None else np.asarray(self._members)
             self._system, self._members = with_parameters(self._system, members, parameters)
-        self._system = replace(self._system, bounds=Bounds.of(bounds, self._system.layout))
+        if not isinstance(constraints, Sequence) or not all(isinstance(given, Constraint) for given in constraints):
+            raise InputError("constraints must be a list, as in [assim.Constraint([1, -1], upper=0)].")
+        limits = tuple(
+            given.bind(layout, axis, self._system.background.astype(float), f"constraint {number}")
+            for number, given in enumerate(constraints)
+        )
+        self._system = replace(self._system, bounds=Bounds.of(bounds, self._system.layout), constraints=limits)
         self._truth = None if truth is None else _read_truth(truth, layout, axis)
         if not isinstance(burn_in, int | np.integer) or not 0 <= burn_in < len(axis):
             raise InputError(f"burn_in is {burn_in!r}, but must be a whole number from 0 to {len(axis) - 1}.")

@@ -1,22 +1,25 @@
 """The problem in arrays: what methods compute with, and what workers receive."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from assim.arrays import Array
-from assim.core.batches import Batch
+from assim.core.batches import Batch, Batches
 from assim.core.bounds import Bounds
+from assim.core.checked import checked
+from assim.core.constraints import Limits
 from assim.core.layout import Layout
 from assim.core.model import Propagator
 from assim.core.operators import FunctionOperator
 from assim.core.roots import Root
 from assim.core.times import Times
-from assim.core.user_function import RowFailure
-from assim.errors import InputError, NonFiniteError, ProgramError, RunError
+from assim.errors import NonFiniteError, RunError
 from assim.linalg.differences import directional_derivatives
 
 
@@ -33,12 +36,16 @@ class System:
     background: Array
     background_error: Root | None  # None only where members are given in its place
     model_error: Root | None
-    batches: list[Batch | None]
+    batches: Sequence[Batch | None]
     places: pd.DataFrame  # the columns of the observation table that may be positions
     bounds: Bounds | None = None
+    constraints: tuple[Limits, ...] = ()
+    huber: float | None = None  # where 4DVAR's loss on whitened misfits turns linear
 
     @property
     def observation_count(self) -> int:
+        if isinstance(self.batches, Batches):
+            return len(self.batches.rows)
         return sum(len(batch.rows) for batch in self.batches if batch)
 
     def error(self, k: int) -> Root | None:
@@ -57,7 +64,7 @@ class System:
     def advance(self, states: Array, k: int, first: int | None = None) -> Array:
         """M(x), from time k - 1 to time k."""
         interval = self.times.interval(k, first)
-        return _checked(
+        return checked(
             lambda rows: self.model.advance(rows, interval),
             states,
             first,
@@ -65,6 +72,14 @@ class System:
             lambda: f"from time {self.times.label(k - 1)} to {self.times.label(k)}",
             self._describe,
         )
+
+    def advance_each(self, states: Array, k: int = 1) -> Array:
+        """M(x) for `states` (times, N, n), the first of which go to time k and the others to the times after it."""
+        lengths = self.times.lengths[k - 1 : k - 1 + len(states)]
+        if self.model.timeless and len(states) and np.ptp(lengths) <= 1e-12 * lengths[0]:
+            with suppress(RunError):  # The loop will name the time.
+                return self.advance(states.reshape(-1, states.shape[-1]), k).reshape(states.shape)
+        return np.array([self.advance(rows, time) for time, rows in enumerate(states, k)]).reshape(states.shape)
 
     def _describe(self, element: int) -> str:
         masked = any(field.cells is not None for field in self.layout.fields.values())
@@ -80,7 +95,7 @@ class System:
 
     def observe(self, states: Array, batch: Batch, k: int, first: int | None = None) -> Array:
         """H(x): (N, m)."""
-        return _checked(
+        return checked(
             batch.operator,
             states,
             first,
@@ -94,6 +109,14 @@ class System:
         if (batch := self.batches[k]) is None:
             return np.zeros((len(states), 0))
         return batch.error.whiten(batch.values - self.observe(states, batch, k, first))
+
+    def path_innovations(self, states: Array) -> list[Array]:
+        """Each time's innovations (m,) along the trajectory `states` (K, n)."""
+        if isinstance(self.batches, Batches) and (whole := self.batches.together()):
+            seen = self.batches.window_matrix(states.shape[1]) @ states.ravel()
+            whitened, edges = whole.error.whiten(whole.values - seen), self.batches.edges.tolist()
+            return [whitened[start:stop] for start, stop in pairwise(edges)]
+        return [self.innovations(state[None], k)[0] for k, state in enumerate(states)]
 
     def tangent(self, directions: Array, state: Array, k: int, epsilon: float) -> Array:
         """M'(x) d for rows d (r, n), where the model's relative rounding is `epsilon`."""
@@ -110,6 +133,8 @@ class System:
             return np.zeros((len(directions), 0))
         if not isinstance(batch.operator, FunctionOperator):
             return batch.error.whiten(batch.operator(directions))
+        if batch.operator.derivative:
+            return batch.error.whiten(directions @ self.jacobian(state, state, k, epsilon).T)
         return -directional_derivatives(lambda rows: self.innovations(rows, k), state, directions, epsilon)
 
     def jacobian(self, state: Array, scales: Array, k: int, epsilon: float) -> Any:
@@ -137,45 +162,3 @@ class System:
             ):
                 return float(np.finfo(np.float32).eps)
         return float(np.finfo(np.float64).eps)
-
-
-def _checked(
-    function: Callable[[Array], Array],
-    states: Array,
-    first: int | None,
-    subject: str,
-    when: Callable[[], str],
-    describe: Callable[[int], str],
-) -> Array:
-    """`function(states)`, with any failure traced to its member and time."""
-
-    def context(row: int | None) -> str:
-        return when() if first is None or row is None else f"for member {first + row}, {when()}"
-
-    try:
-        with np.errstate(all="ignore"):
-            result = function(states)
-    except InputError:
-        raise
-    except Exception as error:
-        row, cause = _culprit(function, states, error)
-        kind = NonFiniteError if isinstance(cause, ArithmeticError) else RunError
-        failed = "failed" if isinstance(cause, ProgramError) else f"raised {type(cause).__name__}"
-        raise kind(f"{subject} {failed} {context(row)}: {cause}") from cause
-    if not np.isfinite(result).all():
-        row, column = np.argwhere(~np.isfinite(result))[0]
-        value = "NaN" if np.isnan(result[row, column]) else "an infinite value"
-        raise NonFiniteError(f"{subject} returned {value} {context(row)}, in {describe(column)}.")
-    return result
-
-
-def _culprit(function: Callable[[Array], Array], states: Array, error: Exception) -> tuple[int | None, BaseException]:
-    if isinstance(error, RowFailure):
-        return error.row, error.__cause__ or error
-    for row in range(len(states)):  # The function took all members at once, so try each alone.
-        try:
-            with np.errstate(all="ignore"):
-                function(states[row : row + 1])
-        except Exception as alone:
-            return row, alone
-    return None, error

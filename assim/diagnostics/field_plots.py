@@ -181,13 +181,15 @@ def maps(
         raise InputError(f"time is {time}, but must be an index of the result's {len(view.times)} times.")
     chosen: dict[Any, int] = where | ({view.time_dim: time} if view.time_dim else {})
     forecast, spread = (view.group(name) for name in ("forecast", "analysis_spread"))
-    assert forecast is not None
-    panels = {"analysis": view.analysis.isel(chosen), "increment": view.analysis.isel(chosen) - forecast.isel(chosen)}
+    panels = {"analysis": view.analysis.isel(chosen)}
+    panels |= {} if forecast is None else {"increment": panels["analysis"] - forecast.isel(chosen)}
     panels |= {} if spread is None else {"spread": spread.isel(chosen)}
     figure = canvas(into, 12, 3.4)
     rows = view.rows[view.rows["time_index"] == time % max(len(view.times), 1)]
     for axes, (name, values) in zip(
-        figure.subplots(1, len(panels), sharex=True, sharey=len(coordinates) > 1), panels.items(), strict=True
+        figure.subplots(1, len(panels), sharex=True, sharey=len(coordinates) > 1, squeeze=False)[0],
+        panels.items(),
+        strict=True,
     ):
         if len(coordinates) == 1:
             order = np.argsort(coordinates[0].values)

@@ -38,7 +38,7 @@ def errors(result: xr.DataTree, *, into: Any = None) -> Any:
                 color=colour,
                 label=meaning,
             )
-    if "rmse" in scores and scores["forecast_rmse"].max() > 5 * scores["rmse"].median() > 0:
+    if "forecast_rmse" in scores and scores["forecast_rmse"].max() > 5 * scores["rmse"].median() > 0:
         logarithmic(axes)
     legend(axes)
     return figure

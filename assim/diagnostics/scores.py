@@ -92,7 +92,7 @@ def _of_observations(result: xr.DataTree) -> xr.Dataset:
     rows = observation_rows(result)
     settled = rows["time_index"] >= result.attrs.get("burn_in", 0)
     used, withheld = (rows[settled & (rows["flag"] == flag)] for flag in (Flag.USED, Flag.WITHHELD))
-    before, after = used["value"] - used["forecast"], used["value"] - used["analysis"]
+    before, after = used["value"] - used.get("forecast", np.nan), used["value"] - used["analysis"]
 
     def mean(values: pd.Series) -> pd.Series:
         return values.groupby(rows["variable"]).mean()

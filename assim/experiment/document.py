@@ -15,7 +15,7 @@ from assim.settings import with_lower_keys
 Table = dict[str, Any]
 
 _OTHER_SPELLING = {"std": "variance", "variance": "std"}
-_BY_FIELD = ("parameters", "bounds")  # Their keys are the user's own names.
+_BY_FIELD = ("parameters", "bounds", "constraints")  # Their keys are the user's own names.
 
 
 def _is_path(key: str) -> bool:
@@ -35,7 +35,7 @@ def anchored(key: str, value: Any, folder: Path) -> Any:
             raise InputError(f"the command can't be split into words: {error}.") from None
     if _is_path(key) and isinstance(value, str | os.PathLike):
         return str((folder / Path(value).expanduser()).absolute())
-    if key in ("name", "operator", "tangent") and isinstance(value, str) and ".py:" in value:
+    if key in ("name", "operator", "tangent", "jacobian", "function") and isinstance(value, str) and ".py:" in value:
         file, _, function = value.rpartition(":")
         return f"{anchored('file', file, folder)}:{function}"
     return value

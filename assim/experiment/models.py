@@ -11,15 +11,16 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from assim.arrays import Array
 from assim.core.conventions import time_name
-from assim.core.covariance import Covariance
+from assim.core.covariance import Covariance, Dense
 from assim.core.fields import read_fields
 from assim.core.model import Model
-from assim.core.times import as_times, require_same_calendar, to_numbers
+from assim.core.times import Times, as_times, require_same_calendar, to_numbers
 from assim.core.user_function import Takes
 from assim.errors import InputError, suggest
 from assim.experiment.sections import Moment, required
 from assim.experiment.user_code import load_function, with_arguments
 from assim.limits import require_memory
+from assim.linalg.kernel_chains import step_covariances, transitions
 from assim.models import QG, External, Function, Heat, Linear, LinearInverse, Lorenz63, Lorenz96
 from assim.settings import Settings
 
@@ -38,6 +39,11 @@ class _LinearTable(Settings):
     matrix: list[list[float]]
     offset: list[float] | None = None
     step: PositiveFloat | str | None = None
+
+
+class _SmoothSignalTable(Settings):
+    signals: PositiveInt = 1
+    variance: PositiveFloat = 1.0
 
 
 class _LinearInverseTable(Settings):
@@ -70,6 +76,16 @@ def _linear(values: Mapping[str, Any], table: str, times: Array | None) -> Setup
     return Setup(Linear(given.matrix, offset=given.offset, step=given.step), state)
 
 
+def _smooth_signal(values: Mapping[str, Any], table: str, times: Array | None) -> Setup:
+    """Each signal's slope and value, where the slope is a Brownian motion."""
+    given = _SmoothSignalTable.from_table(values, table)
+    axis = Times(required(times, "time.cycles", "a smooth signal needs evenly spaced times"))
+    step, each = np.mean(axis.lengths, keepdims=True) if len(axis) > 1 else np.ones(1), np.eye(given.signals)
+    error = Dense(given.variance * np.kron(each, step_covariances(step, 2)[0]))
+    state = xr.Dataset({"x": ("site", np.zeros(2 * given.signals))})
+    return Setup(Linear(np.kron(each, transitions(step, 2)[0])), state, model_error=error)
+
+
 def _linear_inverse(values: Mapping[str, Any], table: str, times: Array | None) -> Setup:
     given = _LinearInverseTable.from_table(values, table)
     file = required(given.training_file, f"{table}.training_file", "a NetCDF series of gridded fields")
@@ -100,6 +116,7 @@ _BUILT_IN = {
     "external": lambda values, table, times: Setup(External.from_table(values, table)),
     "linear": _linear,
     "linear_inverse": _linear_inverse,
+    "smooth_signal": _smooth_signal,
 }
 
 

@@ -29,7 +29,12 @@ def _scaled_power(states: Array, scale: float, power: int, layout: Layout) -> Ar
 def _operator(section: ObservationsSection, layout: Layout) -> dict[str, Any]:
     """The arguments of `Observations` that say what is observed."""
     if section.operator is not None:
-        return {"operator": load_function(section.operator, "observations.operator"), "takes": section.takes}
+        jacobian = load_function(section.jacobian, "observations.jacobian") if section.jacobian else None
+        return {
+            "operator": load_function(section.operator, "observations.operator"),
+            "jacobian": jacobian,
+            "takes": section.takes,
+        }
     if section.power != 1:
         function = partial(_scaled_power, scale=section.scale, power=section.power, layout=layout)
         return {"operator": function, "takes": "ensemble"}

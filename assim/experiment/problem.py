@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from assim.core.constraints import Constraint
 from assim.core.covariance import Covariance, Diagonal
 from assim.core.layout import Layout, as_dataset
 from assim.core.member_files import Stored, as_paths, open_background
@@ -19,6 +20,7 @@ from assim.experiment.models import Setup, build_model
 from assim.experiment.sections import (
     BackgroundSection,
     BoundsSection,
+    ConstraintSection,
     ErrorSection,
     ObservationsSection,
     Tables,
@@ -26,6 +28,7 @@ from assim.experiment.sections import (
     TruthSection,
     required,
 )
+from assim.experiment.user_code import load_function
 from assim.limits import require_memory
 
 _TWIN_BYTES = 32  # for each variable and time
@@ -43,6 +46,7 @@ class Recipe:
     model_error: ErrorSection | None
     parameters: dict[str, Parameter]
     bounds: dict[str, BoundsSection]
+    constraints: dict[str, ConstraintSection]
     observations: ObservationsSection
 
     @classmethod
@@ -56,6 +60,10 @@ class Recipe:
             None if tables.model_error is None else ErrorSection.from_table(tables.model_error, "model_error"),
             {name: Parameter.from_table(table, f"parameters.{name}") for name, table in tables.parameters.items()},
             {name: BoundsSection.from_table(table, f"bounds.{name}") for name, table in tables.bounds.items()},
+            {
+                name: ConstraintSection.from_table(table, f"constraints.{name}")
+                for name, table in tables.constraints.items()
+            },
             ObservationsSection.from_table(tables.observations, "observations"),
         )
 
@@ -72,6 +80,7 @@ class Recipe:
             "model_error": self._model_error(setup),
             "parameters": self.parameters,
             "bounds": {name: (pair.lower, pair.upper) for name, pair in self.bounds.items()},
+            "constraints": [_constraint(section, f"constraints.{name}") for name, section in self.constraints.items()],
             "burn_in": self.time.burn_in,
         }
         if arguments["background_error"] is None and (prior is None or prior.members is None):
@@ -128,8 +137,16 @@ class Recipe:
         truth = twin.simulate_truth(nature, section, stream)
         if prior is None:
             prior = layout.to_dataset(truth[0] + twin.draw(nature.background_error, stream.at("background")))
-        observations = twin.observe_truth(network, nature, truth, section.observation_error_scale, stream)
+        observations = twin.observe_truth(network, nature, truth, section, stream)
         return {"background": prior, "observations": observations, "truth": layout.to_dataset(truth, ("time",))}
+
+
+def _constraint(section: ConstraintSection, table: str) -> Constraint:
+    settings: dict[str, Any] = {
+        name: load_function(value, f"{table}.{name}") if name != "takes" and isinstance(value, str) else value
+        for name, value in section
+    }
+    return Constraint(**settings)
 
 
 def _filled(template: xr.Dataset | None, values: Any, key: str) -> xr.Dataset:

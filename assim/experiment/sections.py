@@ -31,6 +31,7 @@ class Tables(Settings):
     model_error: dict[str, Any] | None = None
     parameters: dict[str, dict[str, Any]] = Field(default_factory=dict)
     bounds: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    constraints: dict[str, dict[str, Any]] = Field(default_factory=dict)
     observations: dict[str, Any]
     method: dict[str, Any]
     sweep: dict[str, Any] = Field(default_factory=dict)
@@ -120,6 +121,26 @@ class TruthSection(ErrorSection):
     model: dict[str, Any] = Field(default_factory=dict)
     model_error_scale: NonNegativeFloat = 1.0
     observation_error_scale: NonNegativeFloat = 1.0
+    function: str | None = None
+    outlier_fraction: float = Field(default=0.0, ge=0, le=1)
+    outlier_std: PositiveFloat | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.outlier_fraction and self.outlier_std is None:
+            raise ValueError("has outlier_fraction, so it needs outlier_std.")
+        simulated = self.model_fields_set & {"initial", "spinup", "model", "model_error_scale", "std", "variance"}
+        if self.function and simulated:
+            raise ValueError(f"has both function and {min(simulated)}. Keep one.")
+        return self
+
+
+class ConstraintSection(Settings):
+    operator: list[float] | list[list[float]] | str
+    lower: float | list[float] | None = None
+    upper: float | list[float] | None = None
+    jacobian: str | None = None
+    takes: Literal["member", "dataset"] = "member"
 
 
 class BoundsSection(Settings):
@@ -135,6 +156,7 @@ class ObservationsSection(ReadOptions):
     file: str | None = None
     withhold_file: str | None = None
     operator: str | None = None
+    jacobian: str | None = None
     takes: Takes = "member"
     scale: float = 1.0
     power: PositiveInt = 1
@@ -155,6 +177,8 @@ class ObservationsSection(ReadOptions):
         }.items():
             if first in given and (clash := given.intersection(others)):
                 raise ValueError(f"has both {first} and {min(clash)}. Keep one.")
+        if self.jacobian and not self.operator:
+            raise ValueError("has a jacobian, but no operator.")
         return self
 
 

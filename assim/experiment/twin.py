@@ -11,14 +11,26 @@ from assim.core.roots import Root
 from assim.core.system import System
 from assim.errors import InputError, RunError
 from assim.experiment.sections import TruthSection
+from assim.experiment.user_code import load_function
 
 
 def draw(root: Root | None, stream: Stream) -> Array | float:
     return root.colour(stream.normal(range(1), root.rank))[0] if root else 0.0
 
 
+def _prescribed_truth(nature: System, reference: str) -> Array:
+    function = load_function(reference, "truth.function")
+    try:
+        states = [function(time) for time in nature.times.values]
+    except Exception as error:
+        raise InputError(f"truth.function raised {type(error).__name__}: {error}") from error
+    return np.array([nature.layout.flatten_finite(state, "The result of truth.function") for state in states])
+
+
 def simulate_truth(nature: System, section: TruthSection, stream: Stream) -> Array:
     """The true states (K, n), from `nature`'s background, with its model and model error."""
+    if section.function:
+        return _prescribed_truth(nature, section.function)
     perturbation = section.covariance()
     root = perturbation.bind(nature.layout, "truth") if perturbation else None
     state = (nature.background + draw(root, stream.at("start")))[None].astype(float)
@@ -37,12 +49,18 @@ def simulate_truth(nature: System, section: TruthSection, stream: Stream) -> Arr
     return truth
 
 
-def observe_truth(network: Observations, nature: System, truth: Array, scale: float, stream: Stream) -> Observations:
+def observe_truth(
+    network: Observations, nature: System, truth: Array, section: TruthSection, stream: Stream
+) -> Observations:
     """The `network` that `nature` was built with, holding noisy values of the truth."""
     values = np.full(len(network), np.nan)
     for k, batch in enumerate(nature.batches):
         if batch:
-            noise = scale * draw(batch.error, stream.at("observations", k))
+            noise = section.observation_error_scale * draw(batch.error, stream.at("observations", k))
+            if section.outlier_fraction:
+                rng, count = stream.at("outliers", k).generator(), len(batch.rows)
+                gross = rng.normal(0, section.outlier_std or 0, count)
+                noise = np.where(rng.random(count) < section.outlier_fraction, gross, noise)
             values[batch.rows] = nature.observe(truth[k : k + 1], batch, k)[0] + noise
     observed = copy.copy(network)
     observed.table, observed.values = network.table.assign(value=values), values

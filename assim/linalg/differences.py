@@ -12,7 +12,7 @@ DOUBLE_EPSILON = float(np.finfo(np.float64).eps)
 def directional_derivatives(
     function: Callable[[Array], Array], point: Array, directions: Array, epsilon: float = DOUBLE_EPSILON
 ) -> Array:
-    """J d for each row d of `directions` (r, n), by central differences at `point` (n,).
+    """J d for each row d of `directions` (r, n), by central differences at `point` (n,), or (r, n).
 
     `function` maps rows (k, n) to rows (k, p), with relative rounding `epsilon`. Each direction is scaled
     so that no variable moves by more than a small part of its own size, whatever the units.

@@ -64,10 +64,6 @@ class Gain:
         """The square root of the posterior covariance, times `rows` (N, ...)."""
         return rows + (self.basis * self.shrink) @ (self.basis.T @ rows)
 
-    def expand(self, vector: Array) -> Array:
-        """The inverse of `contract`, for a vector (N,)."""
-        return vector - self.basis @ (self.shrink * np.sqrt(1 + self.signal) * (vector @ self.basis))
-
     def seen_directions(self) -> Array:
         """An orthonormal basis (N, q) of the directions that the observations respond to."""
         seen = self.basis[:, self.signal > 1e-10 * self.signal.max(initial=0.0)]

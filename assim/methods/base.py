@@ -29,11 +29,14 @@ class Record(Protocol):
     def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
         """The mean and the standard deviation (n,) at time k."""
 
+    def trajectory(self, means: Array, spreads: Array | None) -> None:
+        """The analysis (K, n) of all times at once."""
+
     def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
         """d' (H P H' + R)^-1 d at time k, and the whitened factor (r, m) of H P H' if there is one."""
 
     def column(self, name: str, k: int, values: Array) -> None:
-        """A value (m,) for each of the observations of time k."""
+        """A value for each of the observations of time k, and of as many later ones as there are values for."""
 
     def score(self, name: str, k: int, value: float) -> None:
         """One value of a time series."""
@@ -96,6 +99,7 @@ class Method(Settings):
 
     name: ClassVar[str]
     _keeps_bounds: ClassVar[bool] = False
+    _keeps_constraints: ClassVar[bool] = False
 
     def _system(self, problem: Problem) -> System:
         """The problem as this method needs it. Raises InputError if the two don't go together."""

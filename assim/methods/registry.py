@@ -12,6 +12,7 @@ from assim.methods.kalman.cg_filters import CGKF, CGVKF, CGEnKF
 from assim.methods.kalman.ekf import EKF, VKF
 from assim.methods.kalman.kf import KF, RTS, KalmanState
 from assim.methods.kalman.recursion import Belief, Link
+from assim.methods.robust.robust import Robust, RobustState
 from assim.methods.variational.base import VariationalState
 from assim.methods.variational.cycling import CyclingState
 from assim.methods.variational.lm import LM
@@ -19,7 +20,7 @@ from assim.methods.variational.lm_enks import LMEnKS
 from assim.methods.variational.loop import Search
 from assim.methods.variational.trajectory import Trajectory
 
-_ALL: tuple[type[Method], ...] = (EnKF, ETKF, LETKF, EnKS, LMEnKS, LM, KF, RTS, EKF, VKF, CGKF, CGVKF, CGEnKF)
+_ALL: tuple[type[Method], ...] = (EnKF, ETKF, LETKF, EnKS, LMEnKS, LM, KF, RTS, EKF, VKF, CGKF, CGVKF, CGEnKF, Robust)
 METHODS = {method.name: method for method in _ALL}
 
 # Checkpoints store states under these names, field by field. Renaming a field needs a migration.
@@ -31,6 +32,7 @@ STATE_TYPES: dict[str, type] = {
     "kalman": KalmanState,
     "link": Link,
     "outcome": Outcome,
+    "robust": RobustState,
     "search": Search,
     "trajectory": Trajectory,
     "transform": Transform,

@@ -1,19 +1,19 @@
-"""The compiled inner loop of the QG model. It is apart because numba is slow to import."""
+"""The compiled inner loop of the QG model."""
 
-import numba
 import numpy as np
 
 from assim.arrays import Array
+from assim.compiled import compiled, inlined
 
 
-@numba.njit(cache=True, inline="always")
+@inlined
 def _cubic_weights(t: float) -> tuple[float, float, float, float]:
     """Lagrange weights at the nodes -1, 0, 1 and 2."""
     inner, outer = t * (t - 1) * (1 / 6), (t + 1) * (t - 2) * 0.5
     return -inner * (t - 2), outer * (t - 1), -outer * t, inner * (t + 1)
 
 
-@numba.njit(cache=True, inline="always")
+@inlined
 def _locate(x: float, y: float, nx: int, ny: int) -> tuple[int, int, float, float]:
     """The column and row below a point, wrapped in x and held between the walls, and its offsets from them."""
     if not (0 <= x < nx and 0 <= y <= ny + 1):
@@ -24,7 +24,7 @@ def _locate(x: float, y: float, nx: int, ny: int) -> tuple[int, int, float, floa
     return column, row, x - column, y - row
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled
 def advect(q: Array, base: Array, psi: Array, reach: float) -> Array:
     """q (N, 2, ny, nx) at the departure points, by the midpoint rule and bicubic interpolation.
 

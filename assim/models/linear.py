@@ -57,3 +57,6 @@ class _Products(Propagator):
 
     def tangent(self, state: Array, directions: Array, interval: Interval) -> Array:
         return self._repeat(directions, 0.0, interval)
+
+    def affine(self) -> tuple[Any, Array, Array]:
+        return self.matrix, self.offset, self.counts

@@ -32,6 +32,7 @@ class _Flow(BuiltIn):
 @dataclass(frozen=True)
 class _RungeKutta(Propagator):
     flow: _Flow
+    timeless = True
 
     def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         count = interval.steps_of_at_most(self.flow.step)

@@ -82,6 +82,9 @@ def of_problem(problem: Problem) -> Fingerprint:
     marks: Fingerprint = {f"the model's file {path.name}": of_file(path) for path in system.model.files()}
     if system.bounds:
         marks["the bounds"] = repr(system.bounds.limits)
+    for limits in system.constraints:
+        probe = system.background + np.cos(np.arange(len(system.times)))[:, None] * 1e-3
+        marks[f"the {limits.name}"] = _digest(limits.excess(probe))
     return marks | {
         "the times": _digest(np.r_[to_numbers(system.times.values[:1]) % 1e6, system.times.lengths]),
         "the fields": {name: list(field.shape) for name, field in system.layout.fields.items()},

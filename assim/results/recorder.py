@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from assim.arrays import Array
+from assim.core.batches import Batches
 from assim.core.problem import Problem
 from assim.errors import InputError, NonFiniteError
 from assim.io.output import sync, writing
@@ -62,15 +63,15 @@ class Recorder:
         self.groups[name] = Rows(count, layout.size, layout.dtype, path)
         return self.groups[name]
 
-    def _keep(self, name: str, k: int, values: Array) -> None:
-        if not np.isfinite(values).all():
+    def _keep(self, name: str, k: int, rows: Array) -> None:
+        if not np.isfinite(rows).all():
+            label = self._system.times.label(k + int(np.isfinite(rows).all(axis=1).argmin()))
             raise NonFiniteError(
-                f"The {name.replace('_', ' ')} is not finite at time {self._system.times.label(k)}: the method "
-                "has diverged."
+                f"The {name.replace('_', ' ')} is not finite at time {label}: the method has diverged."
             )
-        (self.groups.get(name) or self._new_group(name, len(self._system.times))).put(k, values[None])
+        (self.groups.get(name) or self._new_group(name, len(self._system.times))).put(k, rows)
 
-    def score(self, name: str, k: int, value: float) -> None:
+    def score(self, name: str, k: int | slice, value: Array | float) -> None:
         if name not in self.series:
             self.series[name] = np.full(len(self._system.times), np.nan)
         self.series[name][k] = value
@@ -81,22 +82,37 @@ class Recorder:
         return self.columns[name]
 
     def column(self, name: str, k: int, values: Array) -> None:
-        batch = self._system.batches[k]
-        assert batch
-        self._column(name)[batch.rows] = values
+        used = self._problem._observations.used
+        self._column(name)[used.rows[used.edges[k] : used.edges[k] + len(values)]] = values
 
     def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
-        prefix, observations = "" if group == "analysis" else "forecast_", self._problem._observations
+        self._fields(group, k, mean[None], None if spread is None else spread[None])
+        for batches in (self._problem._observations.used, self._problem._observations.withheld):
+            self._equivalents(group, batches, k, mean)
+
+    def trajectory(self, means: Array, spreads: Array | None) -> None:
+        self._fields("analysis", 0, means, spreads)
+        for batches in (self._problem._observations.used, self._problem._observations.withheld):
+            if (matrix := batches.window_matrix(means.shape[1])) is not None:
+                self._column("analysis")[batches.rows] = matrix @ means.ravel()
+                continue
+            for k, mean in enumerate(means):
+                self._equivalents("analysis", batches, k, mean)
+
+    def _fields(self, group: str, k: int, means: Array, spreads: Array | None) -> None:
+        """Rows for the times from k on."""
+        prefix, times = "" if group == "analysis" else "forecast_", slice(k, k + len(means))
         fields = slice(self._problem._fields.size)  # Scores leave out estimated parameters.
-        self._keep(group, k, mean)
-        if spread is not None:
-            self._keep(f"{group}_spread", k, spread)
-            self.score(f"{prefix}spread", k, _root_mean_square(spread[fields]))
+        self._keep(group, k, means)
+        if spreads is not None:
+            self._keep(f"{group}_spread", k, spreads)
+            self.score(f"{prefix}spread", times, _root_mean_square(spreads[:, fields]))
         if self._problem._truth is not None:
-            self.score(f"{prefix}rmse", k, _root_mean_square(mean[fields] - self._problem._truth[k]))
-        for batch in (observations.used[k], observations.withheld[k]):
-            if batch:
-                self._column(group)[batch.rows] = self._system.observe(mean[None], batch, k)[0]
+            self.score(f"{prefix}rmse", times, _root_mean_square(means[:, fields] - self._problem._truth[times]))
+
+    def _equivalents(self, group: str, batches: Batches, k: int, mean: Array) -> None:
+        if batch := batches[k]:
+            self._column(group)[batch.rows] = self._system.observe(mean[None], batch, k)[0]
 
     def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
         batch = self._system.batches[k]
@@ -113,5 +129,5 @@ class Recorder:
             start += len(block)
 
 
-def _root_mean_square(values: Array) -> float:
-    return float(np.sqrt(values @ values / len(values)))
+def _root_mean_square(rows: Array) -> Array:
+    return np.sqrt(np.vecdot(rows, rows) / rows.shape[1])

@@ -129,11 +129,12 @@ def _scores(problem: Problem, recorder: Recorder, flags: Array) -> xr.Dataset:
     def mean_by_time(values: Array) -> Array:
         return np.bincount(rows.time_index[used], values[used], times) / np.where(count > 0, count, np.nan)
 
-    before, after = ((rows.source.values - recorder.columns[name]) / rows.std for name in ("forecast", "analysis"))
-    series = recorder.series | {
-        "count": count,
-        "innovation_mean": mean_by_time(before),
-        "innovation_rms": np.sqrt(mean_by_time(before**2)),
-        "residual_rms": np.sqrt(mean_by_time(after**2)),
-    }
+    def misfits(name: str) -> Array:
+        return (rows.source.values - recorder.columns[name]) / rows.std
+
+    series = recorder.series | {"count": count}
+    if "forecast" in recorder.columns:
+        series["innovation_mean"] = mean_by_time(before := misfits("forecast"))
+        series["innovation_rms"] = np.sqrt(mean_by_time(before**2))
+    series["residual_rms"] = np.sqrt(mean_by_time(misfits("analysis") ** 2))
     return xr.Dataset({name: ("time", values, {"long_name": _MEANINGS[name]}) for name, values in series.items()})

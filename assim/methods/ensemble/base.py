@@ -18,6 +18,7 @@ from assim.methods.base import NOT_STORED, Context, Method, Outcome, Progress
 from assim.methods.ensemble.cycle import Innovations, forecast
 from assim.methods.ensemble.inflation import adapted, inflate, rotation
 from assim.methods.ensemble.local import Localizer, observation_positions, taper_for
+from assim.methods.reweighting import MaybeHuber
 
 DEFAULT_MEMBERS = 40
 
@@ -57,7 +58,7 @@ def require_positions(system: System, radius: float, vertical_radius: float | No
             raise InputError(f"No grid point lies within the radius ({radius:g}, in {unit}) of the first observations.")
 
 
-class EnsembleFilter(Method):
+class EnsembleFilter(MaybeHuber, Method):
     """Forecast each member, then recombine the members to fit the observations. `ETKF` describes the settings."""
 
     members: MemberCount | None = None
@@ -128,6 +129,10 @@ class EnsembleFilter(Method):
             rejected = innovations.mean**2 > self.background_check**2 * innovations.variances
             record.column("rejected", k, rejected)
             kept = innovations.scaled(1.0 - rejected)
+        if self._huber():
+            # With few members, their joint fit to all observations is poor, and would make each look like an outlier.
+            kept = kept.reweighted(self._huber(), jointly=not local)
+            record.column("weight", k, np.asarray(kept.scales) ** 2)
         chi_squared = kept.separate_chi_squared() if local else kept.chi_squared()
         record.innovations(
             k, chi_squared * (innovations.count / kept.count if kept.count else np.nan), innovations.sensitivity

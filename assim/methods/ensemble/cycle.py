@@ -14,6 +14,7 @@ from assim.linalg.gain import Gain
 from assim.linalg.transform import Transform
 from assim.methods.base import Context
 from assim.methods.ensemble.noise import draw_noise
+from assim.methods.reweighting import analysis_weights
 
 
 class StateSpace(Protocol):
@@ -73,7 +74,15 @@ class Innovations:
 
     def scaled(self, scales: Array | None) -> "Innovations":
         """As if each observation's error were divided by its scale. One with a scale of 0 has no effect."""
-        return self if scales is None else Innovations(self.by_member * scales, self.blocks, scales)
+        if scales is None:
+            return self
+        return Innovations(self.by_member * scales, self.blocks, scales * (1 if self.scales is None else self.scales))
+
+    def reweighted(self, threshold: float | None, jointly: bool = True) -> "Innovations":
+        """With the errors that stand for Huber's loss, if there is a `threshold`."""
+        if threshold is None:
+            return self
+        return self.scaled(np.sqrt(analysis_weights(self.mean, self.sensitivity, threshold, jointly)))
 
     @property
     def count(self) -> int:

@@ -16,6 +16,7 @@ class ETKF(EnsembleFilter):
         rotate: Mix the members at random after each analysis, keeping their mean and covariance.
         background_check: Reject an observation that is further from the forecast than this many times the root of
             the sum of their variances.
+        loss, threshold: "huber" limits the pull of an observation that is missed by more than `threshold` errors.
     """
 
     name: ClassVar[str] = "etkf"

@@ -10,9 +10,11 @@ from pydantic import NonNegativeFloat
 from scipy.special import chdtri
 
 from assim.arrays import Array
+from assim.core.problem import Problem
 from assim.core.system import System
 from assim.errors import InputError, RunError
 from assim.methods.base import NOT_STORED, Context, Method, Outcome
+from assim.methods.reweighting import MaybeHuber
 from assim.methods.variational.loop import Damping, Proposal, Search, iterate
 from assim.methods.variational.trajectory import Series, Step, Trajectory, build, dot, states_are_free, try_build
 
@@ -35,13 +37,14 @@ class Solved(NamedTuple):
     solver: Any = None
 
 
-class FourDVar(Damping, Method):
+class FourDVar(Damping, MaybeHuber, Method):
     """Besides the loop's settings:
 
     Args:
         tolerance: Converged when an undamped step would lower the cost by less than this part of it.
         first_guess: Start from one pass of the nonlinear "smoother", or from the "background"'s free run.
         reintegrate: Also try the trajectory that the model gives from the step's new errors.
+        loss, threshold: "huber" limits the pull of an observation that is missed by more than `threshold` errors.
     """
 
     tolerance: NonNegativeFloat = 1e-4
@@ -67,6 +70,9 @@ class FourDVar(Damping, Method):
     def _posterior(self, context: Context, state: VariationalState) -> Outcome:
         """Record the analysis with the spread of an undamped pass, and return the final members or factor."""
 
+    def _system(self, problem: Problem) -> System:
+        return replace(super()._system(problem), huber=self._huber())
+
     def _begin(self, context: Context) -> VariationalState:
         system = context.system
         if not self.reintegrate and not states_are_free(system):
@@ -91,7 +97,7 @@ class FourDVar(Damping, Method):
         for number in range(_START_PASSES):
             trial = self._best_trial(context, states, controls)
             best = trial if trial and trial.cost < best.cost else best
-            if best.cost <= plausible_cost(context.system) or number == _START_PASSES - 1:
+            if best.inlier_cost <= plausible_cost(context.system) or number == _START_PASSES - 1:
                 break
             if (about := context.call(try_build, states, controls)) is None:
                 break
@@ -114,7 +120,7 @@ class FourDVar(Damping, Method):
 
     def _conclude(self, context: Context, state: VariationalState) -> Outcome:
         search = state.search
-        status, warning = judge(context.system, search.cost, search.converged)
+        status, warning = judge(context.system, search.point.inlier_cost, search.converged)
         attrs = {
             "cost": search.cost,
             "stop_reason": search.stop_reason,
@@ -122,6 +128,10 @@ class FourDVar(Damping, Method):
             "first_guess_cost": state.first_guess_cost,
             "expected_cost": context.system.observation_count / 2,
         }
+        if self._huber():
+            attrs["inlier_cost"] = search.point.inlier_cost
+            for k, scales in enumerate(search.point.scales):
+                context.record.column("weight", k, scales**2)
         final = self._posterior(context, state)
         return replace(final, status=status, attrs=attrs, warning=warning, iterations=list(search.rows))
 
@@ -144,7 +154,7 @@ def plausible_cost(system: System) -> float:
 
 def _resolution(system: System, point: Trajectory, rounding: float) -> float:
     """The decrease that the model's rounding can feign in finite differences. It matters in single precision."""
-    pairs = zip(system.batches, point.innovations, strict=True)
+    pairs = zip(system.batches, point.weighted, strict=True)
     sizes = [misfit * batch.error.whiten(batch.values) for batch, misfit in pairs if batch]
     return _LONGEST * rounding ** (3 / 4) * math.sqrt(dot(sizes, sizes)) if sizes else 0.0
 
@@ -165,7 +175,7 @@ class _Rule:
         step, details, solver = method._solve(self.context, point, gamma, self.state, iteration)
         self.state = replace(self.state, solver=solver)
         length = dot(step.controls, step.controls)
-        slope = dot(point.controls, step.controls) - dot(point.innovations, step.response)
+        slope = dot(point.controls, step.controls) - dot(point.weighted, step.response)
         curvature = (1 + gamma**2) * length + dot(step.response, step.response)
         # A sampled step has the wrong length. The model's minimum along it always predicts a decrease.
         # The limit keeps a step that is only rounding error from being blown up.

@@ -40,6 +40,10 @@ class _WindowRecord:
         if group == "analysis" and self._first + k == self._last:
             self.final = mean
 
+    def trajectory(self, means: Array, spreads: Array | None) -> None:
+        for k, mean in enumerate(means):
+            self.estimate("analysis", k, mean, None if spreads is None else spreads[k])
+
     def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
         self._record.innovations(self._first + k, chi_squared, sensitivity)
 
@@ -132,9 +136,9 @@ class Cycling(FourDVar):
         if isinstance(state, VariationalState):
             return self._conclude(context, state)
         assert state.outcome
-        keys = ("cost", "background_cost", "first_guess_cost", "expected_cost")
+        keys = ("cost", "background_cost", "first_guess_cost", "expected_cost", *["inlier_cost"] * bool(self._huber()))
         attrs: dict[str, Any] = {key: sum(window[key] for window in state.totals) for key in keys}
         converged = sum(window["status"] == "converged" for window in state.totals)
-        status, warning = judge(context.system, attrs["cost"], converged == len(state.totals))
+        status, warning = judge(context.system, attrs.get("inlier_cost", attrs["cost"]), converged == len(state.totals))
         attrs |= {"window": self.window, "windows": len(state.totals), "converged_windows": converged}
         return Outcome(status, attrs, warning, list(state.rows), state.outcome.ensemble)

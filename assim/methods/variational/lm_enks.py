@@ -61,7 +61,7 @@ class LMEnKS(MaybeLocalized, Cycling):
         return min(limit, round(self.members * math.exp(growth)))
 
     def _system(self, problem: Problem) -> System:
-        system = problem._system_with_covariance()
+        system = super()._system(problem)
         if not (radii := self._radii()):
             return system
         require_positions(system, *radii)
@@ -112,10 +112,9 @@ class LMEnKS(MaybeLocalized, Cycling):
         return min(1.0, max(tau, max(state.rounding**0.4, 1e5 * state.rounding) * shrinkage))
 
     def _smooth(self, context: Context, free_run: Trajectory, rounding: float) -> tuple[Array, Series]:
-        problem = Linearized(context.system, free_run, 0.0)
-        step = combined_step(
-            context, problem, run_pass(context, problem, self.members, context.stream.at("first guess"))
-        )
+        problem = Linearized(context.system, replace(free_run, huber=None), 0.0)
+        stages = run_pass(context, problem, self.members, context.stream.at("first guess"), self._huber())
+        step = combined_step(context, problem, stages)
         return free_run.states + step.states, step.controls
 
     def _solve(

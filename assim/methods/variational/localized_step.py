@@ -86,7 +86,7 @@ def _respond(problem: Linearized, steps: Array, first: int | None, path: list[Ar
         states = system.advance(states, k, first) if k else np.tile(system.background.astype(float), (len(steps), 1))
         if root := system.error(k):
             states = states + root.colour(about.controls[k] + tau * part)
-        responses.append((about.innovations[k] - system.innovations(states, k, first)) / tau)
+        responses.append((about.innovations[k] - system.innovations(states, k, first)) * (about.scales[k] / tau))
         if path is not None:
             path.append((states - about.states[k]) / tau)
     return np.hstack(responses)
@@ -154,7 +154,7 @@ def _size(rows: Array) -> Array:
 
 def localized_step(context: Context, problem: Linearized, geometry: Geometry, members: int, stream: Stream) -> Step:
     engine, space, a = context.engine, share_linearized(context, problem), problem.variance
-    controls, innovation = np.concatenate(problem.about.controls), np.concatenate(problem.about.innovations)
+    controls, innovation = np.concatenate(problem.about.controls), np.concatenate(problem.about.weighted)
 
     def respond(rows: Array) -> Array:
         parts = enumerate(engine.split(len(rows)))
@@ -209,7 +209,7 @@ def _best_in_span(geometry: Geometry, tiles: Tiles, others: Array, responses: Ar
     kept = values > 1e-6 * values[-1]  # Nearer dependence would magnify the error of the differences.
     basis = (vectors[:, kept] / np.sqrt(values[kept])).T / lengths
     start, sensitivity = -a * basis @ products[:, -1], basis @ responses
-    innovation = np.concatenate(problem.about.innovations) - start @ sensitivity
+    innovation = np.concatenate(problem.about.weighted) - start @ sensitivity
     weights = (start + np.sqrt(a) * Gain.of(np.sqrt(a) * sensitivity).mean(innovation)) @ basis
     sums = [engine.submit(np.matmul, weights[:count], tile, lane=lane) for lane, tile in enumerate(tiles.parts)]
     return geometry.unsorted(engine.fetch(sums)) + weights[count:] @ others

@@ -36,8 +36,10 @@ def share_linearized(context: Context, problem: Linearized) -> Handle:
     return context.engine.submit(Linearized, context.shared, *settings)
 
 
-def run_pass(context: Context, problem: Linearized, members: int, stream: Stream) -> list[Stage]:
-    """The forward half: a square-root filter for the increments."""
+def run_pass(
+    context: Context, problem: Linearized, members: int, stream: Stream, huber: float | None = None
+) -> list[Stage]:
+    """The forward half: a square-root filter for the increments. With `huber`, it finds its own weights."""
     space = share_linearized(context, problem)
     stages: list[Stage] = []
     previous, seen = None, None
@@ -46,7 +48,7 @@ def run_pass(context: Context, problem: Linearized, members: int, stream: Stream
         if context.system.noise_rank(k):
             noise = [context.engine.derive(0, System.project, context.shared, block, k) for block in noise]
         if batch:
-            innovations = Innovations.of(ensemble, space, k)
+            innovations = Innovations.of(ensemble, space, k).reweighted(huber, jointly=False)
             transform, seen = innovations.update(), innovations.gain.seen_directions()
             analysis = ensemble.tiles().transformed(transform)
             stages.append(Stage(ensemble, noise, analysis, innovations.by_member, transform))
@@ -79,7 +81,7 @@ def local_pass(
 
 def _responses(problem: Linearized, stages: list[Stage]) -> list[Array]:
     """J s for each member, (N, m) for each time."""
-    pairs = zip(problem.about.innovations, stages, strict=True)
+    pairs = zip(problem.about.weighted, stages, strict=True)
     return [before - np.sqrt(problem.scale) * stage.innovations for before, stage in pairs]
 
 
@@ -92,7 +94,7 @@ def best_weights(context: Context, problem: Linearized, stages: list[Stage]) -> 
     engine, members = context.engine, stages[0].forecast.members
     terms: list[list[Handle]] = [[[] for _ in stages] for _ in range(engine.lanes)]
     for k, (stage, response) in enumerate(zip(stages, _responses(problem, stages), strict=True)):
-        terms[-1][k].append((response, problem.about.innovations[k]))
+        terms[-1][k].append((response, problem.about.weighted[k]))
         if len(target := -np.sqrt(problem.variance) * problem.about.controls[k]):
             noise = Blocks(engine, members, len(target), stage.noise).tiles()
             for lane, (tile, columns) in enumerate(zip(noise.parts, noise.columns, strict=True)):

@@ -1,15 +1,19 @@
 """The 4DVAR iterate, its cost, and the problem linearized about it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from assim.arrays import Array
 from assim.core.system import System
 from assim.errors import NonFiniteError
+from assim.linalg.losses import Loss
+from assim.methods.reweighting import huber_weights
 
 # One vector for each time. Their lengths differ, and may be 0.
 Series = list[Array]
+_OUTLIER = 2.5
 
 
 def dot(first: Series, second: Series) -> float:
@@ -24,11 +28,28 @@ class Trajectory:
     controls: Series
     forecasts: Array  # M(x_{k-1}), and x_b for the first time
     innovations: Series  # R^(-1/2) (y_k - H(x_k))
+    huber: float | None = None  # where the loss on them turns linear
 
-    @property
+    @cached_property
+    def scales(self) -> Series:
+        """The factors on the innovations for which least squares has the loss's gradient."""
+        return [np.sqrt(huber_weights(part, self.huber)) if self.huber else np.ones(1) for part in self.innovations]
+
+    @cached_property
+    def weighted(self) -> Series:
+        return [part * scale for part, scale in zip(self.innovations, self.scales, strict=True)]
+
+    @cached_property
     def cost(self) -> float:
         """The objective (5.1), if the trajectory is consistent."""
-        return (dot(self.controls, self.controls) + dot(self.innovations, self.innovations)) / 2
+        loss = Loss.named("huber", self.huber) if self.huber else Loss.named("l2")
+        return dot(self.controls, self.controls) / 2 + loss(np.concatenate(self.innovations))
+
+    @property
+    def inlier_cost(self) -> float:
+        """The cost to compare with chi-squared. Where outliers are expected, each counts only as a large misfit."""
+        misfits = np.clip(np.concatenate(self.innovations), -_OUTLIER, _OUTLIER)
+        return (dot(self.controls, self.controls) + float(misfits @ misfits)) / 2 if self.huber else self.cost
 
 
 def states_are_free(system: System) -> bool:
@@ -39,21 +60,22 @@ def states_are_free(system: System) -> bool:
 
 def build(system: System, states: Array | None, controls: Series | None) -> Trajectory:
     """Complete a trajectory: integrate the controls, or find those that the states imply, or take both."""
-    count = len(system.times)
-    path, forecasts = np.empty((count, system.layout.size)), np.empty((count, system.layout.size))
-    errors, innovations = [], []
-    for k in range(count):
-        root = system.error(k)
-        forecasts[k] = system.advance(path[k - 1 : k], k)[0] if k else system.background
-        if controls is None:
-            assert root
-            assert states is not None
-            errors.append(root.whiten(states[k] - forecasts[k]))
-        else:
-            errors.append(controls[k])
-        path[k] = states[k] if states is not None else forecasts[k] + (root.colour(errors[k]) if root else 0)
-        innovations.append(system.innovations(path[k : k + 1], k)[0])
-    return Trajectory(path, errors, forecasts, innovations)
+    forecasts = np.empty((len(system.times), system.layout.size))
+    forecasts[0] = system.background
+    if states is None:
+        assert controls is not None
+        states = np.empty_like(forecasts)
+        for k, control in enumerate(controls):
+            if k:
+                forecasts[k] = system.advance(states[k - 1 : k], k)[0]
+            states[k] = forecasts[k] + (root.colour(control) if (root := system.error(k)) else 0)
+    else:
+        forecasts[1:] = system.advance_each(states[:-1, None])[:, 0]
+    if controls is None:
+        first, later, errors = system.background_error, system.model_error, states - forecasts
+        assert first
+        controls = [first.whiten(errors[0]), *(later.whiten(errors[1:]) if later else ())]
+    return Trajectory(states, list(controls), forecasts, system.path_innovations(states), system.huber)
 
 
 def try_build(system: System, states: Array | None, controls: Series | None) -> Trajectory | None:
@@ -62,7 +84,8 @@ def try_build(system: System, states: Array | None, controls: Series | None) -> 
         trajectory = build(system, states, controls)
     except NonFiniteError:
         return None
-    return trajectory if np.isfinite(trajectory.cost) else None
+    with np.errstate(over="ignore", invalid="ignore"):
+        return trajectory if np.isfinite(trajectory.cost) else None
 
 
 @dataclass(frozen=True)
@@ -119,4 +142,4 @@ class Linearized:
     def innovations(self, states: Array, k: int, first: int | None) -> Array:
         base = self.about.innovations[k]
         moved = self.system.innovations(self.about.states[k] + self.tau * states, k, first)
-        return (base + (moved - base) / self.tau) / np.sqrt(self.scale)
+        return (base + (moved - base) / self.tau) * (self.about.scales[k] / np.sqrt(self.scale))

@@ -1,0 +1,51 @@
+"""Calling a model or an operator so that a failure names its cause, member and time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.user_function import RowFailure
+from assim.errors import InputError, NonFiniteError, ProgramError, RunError
+
+
+def checked(
+    function: Callable[[Array], Array],
+    states: Array,
+    first: int | None,
+    subject: str,
+    when: Callable[[], str],
+    describe: Callable[[int], str],
+) -> Array:
+    """`function(states)`, with any failure traced to its member and time."""
+
+    def context(row: int | None) -> str:
+        return when() if first is None or row is None else f"for member {first + row}, {when()}"
+
+    try:
+        with np.errstate(all="ignore"):
+            result = function(states)
+    except InputError:
+        raise
+    except Exception as error:
+        row, cause = _culprit(function, states, error)
+        kind = NonFiniteError if isinstance(cause, ArithmeticError) else RunError
+        failed = "failed" if isinstance(cause, ProgramError) else f"raised {type(cause).__name__}"
+        raise kind(f"{subject} {failed} {context(row)}: {cause}") from cause
+    if not np.isfinite(result).all():
+        row, column = np.argwhere(~np.isfinite(result))[0]
+        value = "NaN" if np.isnan(result[row, column]) else "an infinite value"
+        raise NonFiniteError(f"{subject} returned {value} {context(row)}, in {describe(column)}.")
+    return result
+
+
+def _culprit(function: Callable[[Array], Array], states: Array, error: Exception) -> tuple[int | None, BaseException]:
+    if isinstance(error, RowFailure):
+        return error.row, error.__cause__ or error
+    for row in range(len(states)):  # The function took all members at once, so try each alone.
+        try:
+            with np.errstate(all="ignore"):
+                function(states[row : row + 1])
+        except Exception as alone:
+            return row, alone
+    return None, error

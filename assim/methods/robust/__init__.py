@@ -1,0 +1,1 @@
+"""Smoothing as optimization, after Aravkin, Burke and Pillonetto."""

@@ -1,0 +1,126 @@
+"""A system as a chain: exactly where it is linear, and else by its Jacobians along a trajectory."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from assim.arrays import Array
+from assim.core.batches import Batches
+from assim.core.constraints import Limits
+from assim.core.system import System
+from assim.engine.ensemble import as_slice
+from assim.linalg.banded import Chain
+from assim.linalg.differences import directional_derivatives
+from assim.methods.base import Context
+
+
+class Rows(NamedTuple):
+    """Residuals h x_k - target."""
+
+    rows: Array  # (m, n)
+    times: Array
+    targets: Array
+
+
+def used_batches(system: System) -> Batches:
+    assert isinstance(system.batches, Batches)
+    return system.batches
+
+
+def inequalities(system: System) -> list[Limits]:
+    bounds = [Limits.of_bounds(system.bounds, len(system.times), system.layout.size)] if system.bounds else []
+    return [*bounds, *system.constraints]
+
+
+def is_linear(system: System) -> bool:
+    stepping = len(system.times) == 1 or system.model.affine() is not None
+    return stepping and used_batches(system).linear and all(limits.linear for limits in system.constraints)
+
+
+def typical_changes(system: System) -> Array:
+    """(n,), for finite differences."""
+    sizes = np.sqrt(np.max([root.variance() for root in map(system.error, (0, 1)) if root], axis=0))
+    # A vague prior says nothing of the scale on which the model bends.
+    return np.where(sizes > 0, np.minimum(sizes, np.maximum(np.abs(system.background), 1)), 1.0)
+
+
+def _jacobians(system: System, states: Array, first: int, rounding: float) -> tuple[Array, Array]:
+    """G and c of the steps that leave `states`, the first of which belongs to time `first`."""
+    scales, size = typical_changes(system), states.shape[1]
+    directions = np.diag(scales)
+    if system.model.tangent(states[0], directions[:1], system.times.interval(first + 1)) is None:
+
+        def advance(rows: Array) -> Array:
+            return system.advance_each(rows.reshape(-1, size, size), first + 1).reshape(rows.shape)
+
+        changes = directional_derivatives(
+            advance, states.repeat(size, 0), np.tile(directions, (len(states), 1)), rounding
+        )
+    else:
+        changes = np.array(
+            [system.tangent(directions, state, k, rounding) for k, state in enumerate(states, first + 1)]
+        )
+    slopes = changes.reshape(-1, size, size).mT / scales
+    return slopes, system.advance_each(states[:, None], first + 1)[:, 0] - np.einsum("kij,kj->ki", slopes, states)
+
+
+def _steps(context: Context, states: Array, rounding: float) -> tuple[Array, Array, Array]:
+    """Each interval's kind, and each kind's G and c."""
+    system, engine, size = context.system, context.engine, states.shape[1]
+    if len(states) == 1:
+        return np.zeros(0, int), np.zeros((0, size, size)), np.zeros((0, size))
+    if affine := system.model.affine():
+        matrix, offset, counts = affine
+        whole = np.block([[sparse.csr_array(matrix).toarray(), offset[:, None]], [np.zeros(size), 1]])
+        distinct = np.unique(counts) if np.ptp(counts) else counts[:1]
+        powers = np.array([np.linalg.matrix_power(whole, count) for count in distinct])
+        return np.searchsorted(distinct, counts), powers[:, :-1, :-1], powers[:, :-1, -1]
+    tasks = [
+        engine.submit(_jacobians, context.shared, states[as_slice(part)], part.start, rounding, lane=lane)
+        for lane, part in enumerate(engine.split(len(states) - 1))
+    ]
+    transitions, offsets = map(np.concatenate, zip(*engine.fetch(tasks), strict=True))
+    return np.arange(len(offsets)), transitions, offsets
+
+
+def observed_rows(system: System, states: Array, rounding: float) -> Rows:
+    """Whitened, in the order of the batches."""
+    batches = used_batches(system)
+    if whole := batches.together():
+        rows = whole.operator.matrix_for(states.shape[1]).toarray()
+        return Rows(whole.error.whiten(rows.T).T, batches.time_index, whole.error.whiten(whole.values))
+    scales, parts, targets = typical_changes(system), [], []
+    for k in np.unique(batches.time_index).tolist():
+        parts.append(system.sensitivity(np.diag(scales), states[k], k, rounding).T / scales)
+        targets.append(system.innovations(states[k : k + 1], k)[0] + parts[-1] @ states[k])
+    return Rows(np.vstack(parts), batches.time_index, np.concatenate(targets))
+
+
+def penalized_rows(elements: Array, count: int, size: int) -> Rows:
+    """These `elements` of the state, at each of `count` times."""
+    times = np.repeat(np.arange(count), len(elements))
+    return Rows(np.tile(np.eye(size)[elements], (count, 1)), times, np.zeros(len(times)))
+
+
+def limited_rows(system: System, limits: Limits, states: Array) -> Rows:
+    rows, times = limits.rows(states, typical_changes(system)), limits.time_index()
+    return Rows(rows, times, np.vecdot(rows, states[times]) - limits.excess(states))
+
+
+def chain_about(context: Context, states: Array, rounding: float, groups: list[Rows]) -> tuple[Chain, Array]:
+    """The chain with these `groups` of rows, and its values' targets."""
+    system, size = context.system, states.shape[1]
+    kinds, transitions, offsets = _steps(context, states, rounding)
+    ranks = np.array([system.noise_rank(0), *[system.noise_rank(1)] * len(offsets)])
+    roots = np.zeros((len(ranks), size, ranks.max()))
+    for which, root in ((slice(1), system.background_error), (slice(1, None), system.model_error)):
+        if root and len(ranks[which]):
+            roots[which, :, : root.rank] = root.rows().T
+    rows, times, targets = map(np.concatenate, zip(*groups, strict=True))
+    transitions, offsets = (
+        np.concatenate([np.zeros((1, size, size)), transitions]),
+        np.vstack([system.background, offsets]),
+    )
+    chain = Chain(np.concatenate([[0], kinds + 1]), transitions, offsets, roots, ranks, rows, times)
+    return chain, np.concatenate([np.zeros(chain.control_count), targets])

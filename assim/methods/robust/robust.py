@@ -1,0 +1,252 @@
+"""The smoother for outliers, jumps, constraints and sparse states."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+
+from assim.arrays import Array
+from assim.core.covariance import sizes_vector
+from assim.core.problem import Problem
+from assim.core.system import System
+from assim.errors import InputError, RunError
+from assim.linalg.banded import Undetermined
+from assim.linalg.losses import HUBER_THRESHOLD, VAPNIK_EPSILON, Loss, LossName
+from assim.methods.base import Context, Method, Outcome, Progress
+from assim.methods.robust import linearized
+from assim.methods.robust.convex import FEASIBLE, Convex, Solved
+from assim.methods.robust.gauss_newton import Point, control_count, evaluate, line_search
+from assim.methods.robust.l1_ball import Quadratic, require_matrix_free, within_ball
+from assim.methods.variational.trajectory import states_are_free
+
+_BALL_STEPS = 1000  # of the projected gradient, in one iteration
+_FAR_OUTSIDE = 1e-3  # in spreads
+_PATIENCE = 20
+_POOR_FIT = 3.0  # the median misfit, in observation errors
+
+
+@dataclass(frozen=True)
+class RobustState:
+    states: Array
+    residuals: Array
+    rounding: float = 0.0
+    forces: Array | None = None
+    penalty: float = 0.0  # the merit's slope outside the constraints
+    rows: tuple[dict[str, Any], ...] = ()
+    stop_reason: str = ""
+
+
+class Robust(Method):
+    """The most probable trajectory under any piecewise linear-quadratic losses, bounds and constraints.
+
+    Args:
+        loss, model_loss: On each whitened misfit, and on each whitened model error.
+        threshold, epsilon: Where Huber's loss turns linear, and Vapnik's begins, in standard deviations.
+        sparsity: lambda, the factor on the sum of `sparse_weights` |x| over all times.
+        l1_radius: Limit that sum instead. No matrix is formed, so the state may be large.
+        sparse_weights: A number, one for each element, or a dict by field. 0 leaves an element free.
+        diffuse: Assume nothing about the first state, in the directions in which the background has an error.
+        first_guess: A state to start from at all times. None is the background's free run.
+        iterations, tolerance: The most Gauss-Newton steps, and the relative gain on offer at which they stop.
+        spread: Whether to compute spreads, where the losses have them.
+    """
+
+    name: ClassVar[str] = "robust"
+    _keeps_bounds: ClassVar[bool] = True
+    _keeps_constraints: ClassVar[bool] = True
+
+    loss: LossName = "huber"
+    model_loss: LossName = "l2"
+    threshold: PositiveFloat = HUBER_THRESHOLD
+    epsilon: NonNegativeFloat = VAPNIK_EPSILON
+    sparsity: NonNegativeFloat = 0.0
+    l1_radius: PositiveFloat | None = None
+    sparse_weights: NonNegativeFloat | list[NonNegativeFloat] | dict[str, NonNegativeFloat] = 1.0
+    diffuse: bool = False
+    first_guess: list[float] | None = None
+    iterations: PositiveInt = 100
+    tolerance: PositiveFloat = 1e-7
+    spread: bool = True
+
+    @model_validator(mode="after")
+    def _ball_is_gaussian(self) -> Self:
+        if self.l1_radius and (self.sparsity or self.diffuse or (self.loss, self.model_loss) != ("l2", "l2")):
+            raise ValueError('l1_radius needs loss="l2", and goes with no model_loss, sparsity or diffuse.')
+        return self
+
+    def _system(self, problem: Problem) -> System:
+        system = problem._system_with_covariance()
+        self._sparse_weights(system)
+        if self.l1_radius:
+            require_matrix_free(system)
+        if self.model_loss != "l2" and not system.model_error:
+            raise InputError(f"model_loss is '{self.model_loss}', but the problem has no model error.")
+        if self.first_guess is not None and len(self.first_guess) != system.layout.size:
+            raise InputError(f"first_guess has {len(self.first_guess)} values, but the state has {system.layout.size}.")
+        if self.first_guess is not None and not states_are_free(system):
+            raise InputError("first_guess needs B and Q to be invertible. Otherwise it is no possible trajectory.")
+        return system
+
+    def _memory(self, problem: Problem) -> int:
+        system = problem._system
+        size, times = system.layout.size, len(system.times)
+        if self.l1_radius:
+            return 8 * 16 * times * size
+        limits = sum(2 * limits.lower.size for limits in system.constraints) + 2 * times * size * bool(system.bounds)
+        rows = system.observation_count + limits + times * size * bool(self.sparsity)
+        return 8 * (times * size * (6 * size + 20) + rows * (3 * size + 20))
+
+    def _loss(self, name: LossName) -> Loss:
+        return Loss.named(name, self.threshold, self.epsilon)
+
+    def _sparse_weights(self, system: System) -> Array:
+        return sizes_vector(self.sparse_weights, system.layout, "sparse_weights")
+
+    def _penalized(self, system: System) -> Array:
+        return np.flatnonzero(self.sparsity * self._sparse_weights(system))
+
+    def _convex(self, context: Context, state: RobustState) -> Convex:
+        system, states, penalized = context.system, state.states, self._penalized(context.system)
+        limited = [linearized.limited_rows(system, limits, states) for limits in linearized.inequalities(system)]
+        groups = [
+            linearized.observed_rows(system, states, state.rounding),
+            linearized.penalized_rows(penalized, *states.shape),
+        ]
+        return Convex(
+            *linearized.chain_about(context, states, state.rounding, groups + limited),
+            Loss(0.0 if self.diffuse else 1.0),
+            self._loss(self.model_loss),
+            self._loss(self.loss),
+            penalties=np.tile(self.sparsity * self._sparse_weights(system)[penalized], len(states)),
+            limit_count=sum(len(group.times) for group in limited),
+        )
+
+    def _start(self, context: Context) -> RobustState:
+        system = context.system
+        if linearized.is_linear(system):
+            return RobustState(np.zeros((len(system.times), system.layout.size)), np.zeros(0))
+        start: tuple[Array | None, Array | None]
+        if self.first_guess is None:
+            start = None, np.zeros(control_count(system))
+        else:
+            start = np.tile(self.first_guess, (len(system.times), 1)), None
+        point = context.call(evaluate, *start, self._penalized(system))
+        return RobustState(point.states, point.residuals, context.call(System.rounding))
+
+    def _step(self, context: Context, state: RobustState) -> RobustState:
+        if self.l1_radius:
+            state, row = self._descend(context.system, state, self.l1_radius)
+        else:
+            problem = self._convex(context, state)
+            solved = _minimized(problem, context.system)
+            state, length = self._move(context, replace(state, forces=solved.minimum.forces), problem, solved)
+            row = {
+                "cost": problem.cost(state.residuals),
+                "step_length": length,
+                "inner_iterations": solved.minimum.iterations,
+            }
+            if problem.limit_count:
+                row["violation"] = max(float(state.residuals[problem.limited].max()), 0.0)
+        last = len(state.rows) + 1 >= self.iterations
+        return replace(state, rows=(*state.rows, row), stop_reason=state.stop_reason or "max_iterations" * last)
+
+    def _descend(self, system: System, state: RobustState, radius: float) -> tuple[RobustState, dict[str, Any]]:
+        cost = Quadratic(system)
+        found = within_ball(cost, state.states, self._sparse_weights(system), radius, self.tolerance, _BALL_STEPS)
+        state = replace(state, states=found.point.reshape(state.states.shape), stop_reason="solved" * found.converged)
+        return state, {"cost": cost.cost(found.point), "inner_iterations": found.iterations}
+
+    def _move(self, context: Context, state: RobustState, problem: Convex, solved: Solved) -> tuple[RobustState, float]:
+        """The state after a step toward the convex problem's minimum, and the step's length."""
+        system, minimum, limited = context.system, solved.minimum, problem.limited
+        if linearized.is_linear(system):
+            if solved.conflict is not None:
+                raise InputError(
+                    f"The constraints are infeasible. {_conflict(system, minimum.residuals[limited], solved)}"
+                )
+            reason = "solved" if minimum.converged else "interior_point_failed"
+            return replace(state, states=minimum.states, residuals=minimum.residuals, stop_reason=reason), 1.0
+        # The merit is exact once its slope exceeds the multipliers. A steeper one only shortens the steps.
+        penalty = max(2 * np.max(minimum.forces[limited] * solved.units, initial=0.0), state.penalty / 2)
+
+        def merit(residuals: Array) -> float:
+            return problem.cost(residuals) + penalty * float(np.maximum(residuals[limited] / solved.units, 0).sum())
+
+        before, outside = merit(state.residuals), np.max(state.residuals[limited] / solved.units, initial=0.0)
+        negligible = max(self.tolerance, 10 * state.rounding) * (1 + before)
+        settled = before - merit(minimum.residuals) <= negligible
+        if settled and outside <= FEASIBLE:
+            return replace(state, stop_reason="small_decrease" if minimum.converged else "interior_point_failed"), 0.0
+        here, goal = Point(state.states, state.residuals), Point(minimum.states, minimum.residuals)
+        found = line_search(context, here, goal, merit, negligible * settled, self._penalized(system))
+        if outside > _FAR_OUTSIDE and (
+            found is None or _stuck(state.rows) or (settled and solved.conflict is not None)
+        ):
+            where = _conflict(system, state.residuals[limited], solved)
+            raise InputError(
+                f"The constraints are infeasible near this trajectory; another first_guess may help. {where}"
+            )
+        if found is None:
+            return replace(state, stop_reason="line_search_failed"), 0.0
+        return replace(state, states=found[1].states, residuals=found[1].residuals, penalty=penalty), found[0]
+
+    def _progress(self, context: Context, state: RobustState) -> Progress:
+        note = f"cost {state.rows[-1]['cost']:.6g}" if state.rows else ""
+        return Progress(len(state.rows), self.iterations, bool(state.stop_reason), note)
+
+    def _finish(self, context: Context, state: RobustState) -> Outcome:
+        system, spreads, warning = context.system, None, ""
+        attrs = {"cost": state.rows[-1]["cost"], "stop_reason": state.stop_reason}
+        status = "converged" if state.stop_reason in ("solved", "small_decrease") else "not_converged"
+        count = system.observation_count
+        observed = slice(control_count(system), control_count(system) + count)
+        weights = np.ones(count)
+        if state.forces is not None:
+            loss = self._loss(self.loss)
+            weights = loss.weights(state.residuals[observed], state.forces[observed])
+            if self.spread and loss.curved and self._loss(self.model_loss).curved:
+                problem = self._convex(context, state)
+                spreads = problem.chain.solve(problem.weights(state.residuals), problem.targets).spreads()
+                if problem.limit_count or self.sparsity:
+                    attrs["spread_note"] = "The spread takes no account of constraints or sparsity."
+        if status == "not_converged":
+            warning = f"The smoother has not converged ({state.stop_reason.replace('_', ' ')})."
+        elif (
+            not linearized.is_linear(system) and np.median(np.abs(state.residuals[observed])) > _POOR_FIT + self.epsilon
+        ):
+            status = "poor_fit"
+            warning = "Most observations are missed by far. This may be a local minimum: try another first_guess."
+        states = state.states.astype(system.layout.dtype, copy=False)
+        if system.bounds:  # against rounding
+            states = system.bounds.clip(states, range(system.layout.size))
+        context.record.trajectory(states, spreads)
+        context.record.column("weight", 0, weights)
+        return Outcome(status, attrs, warning, list(state.rows))
+
+
+def _minimized(problem: Convex, system: System) -> Solved:
+    try:
+        solved = problem.minimize()
+    except Undetermined as error:
+        element = int(np.abs(problem.chain.roots[0, :, error.args[0]]).argmax())
+        raise InputError(
+            f"The problem is unobservable: with a diffuse prior, nothing determines {system.layout.describe(element)} "
+            "at the first time. Observe more, or leave diffuse out."
+        ) from None
+    if not np.isfinite(solved.minimum.residuals).all():
+        raise RunError("The linearized model overflows across the window. Add model error, or shorten the window.")
+    return solved
+
+
+def _stuck(rows: Sequence[dict[str, Any]]) -> bool:
+    """Whether the last steps have come no nearer to the constraints."""
+    violations = [row["violation"] for row in rows[-_PATIENCE:]]
+    return len(violations) == _PATIENCE and min(violations) > 0.99 * violations[0] > 0
+
+
+def _conflict(system: System, excess: Array, solved: Solved) -> str:
+    places = [(limits.name, k) for limits in linearized.inequalities(system) for k in limits.time_index()]
+    name, k = places[worst := int((excess / solved.units).argmax())]
+    return f"The best compromise exceeds the {name} by {excess[worst]:.3g} at time {system.times.label(k)}."

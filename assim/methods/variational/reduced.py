@@ -1,0 +1,89 @@
+"""The linearized 4DVAR problem as a chain, in the few directions that the errors can reach."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.system import System
+from assim.linalg.banded import Chain, Solution
+from assim.methods.base import Context
+from assim.methods.kalman.recursion import error_rows
+from assim.methods.variational.trajectory import Trajectory
+
+
+def _spanning(rows: Array) -> Array:
+    """Orthonormal rows that span these, however their lengths differ."""
+    if len(rows) >= rows.shape[1]:
+        return np.eye(rows.shape[1])
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    _, singular, right = np.linalg.svd(rows / np.where(lengths > 0, lengths, 1), full_matrices=False)
+    return right[singular > 1e-12] if singular.any() else np.eye(1, rows.shape[1])
+
+
+def _stacked(parts: list[Array], shape: tuple[int, ...]) -> Array:
+    whole = np.zeros((len(parts), *shape))
+    for place, part in zip(whole, parts, strict=True):
+        place[tuple(map(slice, part.shape))] = part
+    return whole
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """The increment at time k is the chain's state times `bases[k]` (r_k, n). Its controls are the new v_k."""
+
+    chain: Chain
+    bases: list[Array]
+
+    @classmethod
+    def about(cls, context: Context, point: Trajectory, rounding: float) -> "Reduced":
+        system, size = context.system, context.system.layout.size
+        units = np.sqrt(np.max([root.variance() for root in map(system.error, (0, 1)) if root], axis=0))
+        bases: list[Array] = []
+        transitions, roots, offsets, seen = [], [], [], []
+        for k, state in enumerate(point.states):
+            moved = np.zeros((0, size))
+            if k:
+                moved = context.map_rows(System.tangent, bases[-1], point.states[k - 1], k, rounding)
+            errors, offset = error_rows(system, k), point.forecasts[k] - state
+            units = np.where(units > 0, units, np.linalg.norm(moved, axis=0))
+            scale = np.where(units > 0, units, 1.0)
+            gap = offset + point.controls[k] @ errors  # Only a first guess has one.
+            reached = [moved, errors, *[gap] * bool(np.abs(gap / scale).max() > 1e-9)]
+            basis = _spanning(np.vstack(reached) / scale)
+            bases.append(basis * scale)
+            transitions.append(basis @ (moved / scale).T)
+            roots.append(basis @ (errors / scale).T)
+            offsets.append(basis @ (offset / scale))
+            seen.append((system.sensitivity(bases[k], state, k, rounding) * point.scales[k]).T)
+        width, ranks = max(map(len, bases)), np.array([root.shape[1] for root in roots])
+        chain = Chain(
+            np.arange(len(bases)),
+            _stacked(transitions, (width, width)),
+            _stacked(offsets, (width,)),
+            _stacked(roots, (width, ranks.max())),
+            ranks,
+            np.vstack([_stacked([rows], (len(rows), width))[0] for rows in seen]),
+            np.repeat(np.arange(len(bases)), [len(rows) for rows in seen]),
+        )
+        return cls(chain, bases)
+
+    def solve(self, point: Trajectory, gamma: float) -> Solution:
+        """The prior |v|^2 and the damping gamma^2 |v - point's v|^2 are one term about a shifted mean."""
+        controls, innovations = np.concatenate(point.controls), np.concatenate(point.weighted)
+        weights = np.concatenate([np.full(len(controls), 1 + gamma**2), np.ones(len(innovations))])
+        return self.chain.solve(weights, np.concatenate([gamma**2 / (1 + gamma**2) * controls, innovations]))
+
+    def expand(self, states: Array) -> Array:
+        return np.array([state[: len(basis)] @ basis for state, basis in zip(states, self.bases, strict=True)])
+
+    def gradient_norm(self, point: Trajectory) -> float:
+        """|v - J'd|, by running the chain backwards."""
+        chain, total = self.chain, 0.0
+        pull = np.zeros(chain.rows.shape[1])
+        seen = np.split(chain.rows, np.cumsum([len(part) for part in point.innovations])[:-1])
+        for k in reversed(range(len(seen))):
+            pull = pull + point.weighted[k] @ seen[k]
+            total += np.sum((point.controls[k] - pull @ chain.roots[k, :, : chain.ranks[k]]) ** 2)
+            pull = pull @ chain.transitions[k]
+        return float(np.sqrt(total))
