@@ -48,6 +48,7 @@ class Job:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     settings: Mapping[str, Any] = field(default_factory=dict)
     relabel: Callable[[xr.DataTree], xr.DataTree] | None = None  # of a single analysis, which has no checkpoints
+    spare_members: bool = False  # whether the background ensemble may be overwritten
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
@@ -171,7 +172,9 @@ def execute(job: Job, options: Options, engine: Engine | None = None) -> xr.Data
             engine = engine or computing.enter_context(placement.engine(target.path if target else None))
             engine.refresh(method._ensemble_bytes(problem))
             stream = Stream(job.seed).at("method")
-            context = Context(system, engine.share(system), problem._members, engine, stream, recorder)
+            context = Context(
+                system, engine.share(system), problem._members, engine, stream, recorder, job.spare_members
+            )
             if target and marks:
                 marks |= context.call(fingerprint.of_code)
                 if stored is not None:
@@ -184,6 +187,7 @@ def execute(job: Job, options: Options, engine: Engine | None = None) -> xr.Data
             outcome = drive(
                 method, context, keeper.resume() if target and target.resuming else None, report, keeper.after_step
             )
+            recorder.flush()
             measured = {"seconds": keeper.seconds, "workers": engine.workers}
             if outcome.ensemble:
                 recorder.members(*outcome.ensemble)

@@ -45,6 +45,7 @@ def analyze(
     mask: str | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     member_folder: str | os.PathLike[str] | None = None,
+    overwrite_input: bool = False,
     seed: int = 0,
     **options: Any,
 ) -> xr.DataTree:
@@ -61,6 +62,7 @@ def analyze(
         mask: A variable that is 0 in the cells to leave out.
         bounds: As for `Problem`.
         member_folder: Where to write the updated members, one file each, in the input's layout.
+        overwrite_input: Let the result take over the memory of an ensemble in memory, whose values are then lost.
         **options: For a method given by name, `radius`, `vertical_radius`, `inflation`, `relaxation` and
             `background_check`. The options of `read_observations`. And those of `run`, other than for checkpoints.
     """
@@ -94,7 +96,9 @@ def analyze(
     folded, warning = _folded(observations, prior, window)
     problem = Problem(model=_unchanged, background=prior.background, observations=folded, times=[0], bounds=bounds)
     relabel = partial(_relabelled, prior=prior, times=observations.times, warning=warning)
-    result = execute(Job(problem, chosen, seed, relabel=relabel), how)
+    result = execute(
+        Job(problem, chosen, seed, relabel=relabel, spare_members=overwrite_input or bool(prior.places)), how
+    )
     if folder:
         folder.write(result["ensemble"].to_dataset())
     return warned(result)

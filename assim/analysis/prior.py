@@ -71,12 +71,12 @@ class Prior:
         self.limits = np.nanmin([numbers[0], *to_numbers(edges)]), np.nanmax([numbers[-1], *to_numbers(edges)])
 
         folding = _Folding(self._dim, numbers, aside, sea)
+        self.layout = Layout(folding(template))
         self.background: Stored | xr.Dataset
         if paths:
             self.background = open_members(self.places, self.labels, template, shared, folding)
         else:
-            self.background = folding(members)
-        self.layout = Layout(folding(template))
+            self.background = _without_copy(folding(members), self.layout)
 
     def unfolded(self, group: xr.Dataset) -> xr.Dataset:
         """A group of the result, with the prior's own times and members' labels."""
@@ -101,3 +101,13 @@ def _in_memory(source: Any) -> xr.Dataset:
     if members.sizes.get("member", 0) < 2:
         raise InputError(f"The ensemble needs at least 2 members, along a dimension such as {MEMBER_NAMES[:4]}.")
     return members
+
+
+def _without_copy(members: xr.Dataset, layout: Layout) -> Stored | xr.Dataset:
+    """One unmasked field is already the matrix of members."""
+    if (field := layout.only_field) is None or field.cells is not None:
+        return members
+    values = members[field.name]
+    if values.dims[0] != "member" or values.dtype != layout.dtype:
+        return members
+    return Stored(first_member(members), values.values.reshape(len(values), -1))

@@ -66,15 +66,18 @@ class Batches(Sequence[Batch | None]):
     def linear(self) -> bool:
         return not isinstance(self._whole.operator, FunctionOperator)
 
-    def window_matrix(self, size: int) -> Any:
-        """The operator of `together` as a sparse matrix on all times' states in turn, (m, K n), or None."""
-        if (batch := self.together()) is None:
+    def observe_path(self, states: Array, first: int = 0) -> Array | None:
+        """H(x) for all rows of the times from `first` on, whose `states` are (times, n). None for a function."""
+        own, operator = slice(self.edges[first], self.edges[first + len(states)]), self._whole.operator
+        if isinstance(operator, FunctionOperator):
             return None
-        if "matrix" not in self._made:
-            own = batch.operator.matrix_for(size)
-            columns = own.indices + size * np.repeat(self.time_index, np.diff(own.indptr))
-            self._made["matrix"] = sparse.csr_array((own.data, columns, own.indptr), (len(self.rows), len(self) * size))
-        return self._made["matrix"]
+        return operator.select(self.rows[own], None).paired(states, self.time_index[own] - first)
+
+    def window_matrix(self, size: int) -> Any:
+        """A linear operator as a sparse matrix on all times' states in turn, (m, K n)."""
+        own = self._whole.operator.select(self.rows, None).matrix_for(size)
+        columns = own.indices + size * np.repeat(self.time_index, np.diff(own.indptr))
+        return sparse.csr_array((own.data, columns, own.indptr), (len(self.rows), len(self) * size))
 
     def _part(self, rows: Array, k: int) -> Batch:
         whole = self._whole

@@ -92,10 +92,10 @@ class MemberFiles:
 
 
 class Stored(NamedTuple):
-    """A background from files: one state, and the members if they hold an ensemble."""
+    """A background that has been read: one state, and the members if it is an ensemble."""
 
     state: xr.Dataset
-    members: MemberFiles | None
+    members: MemberFiles | Array | None
 
 
 def survey(paths: Sequence[Path]) -> tuple[list[Place], list[Any]]:

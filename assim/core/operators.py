@@ -38,6 +38,10 @@ class Operator(ABC):
     def jacobian(self, traced: Checked, state: Array, scales: Array, rounding: float) -> Any:
         """H'(x), a sparse matrix (rows, n). `scales` (n,) are typical changes of the elements."""
 
+    def paired(self, states: Array, which: Array) -> Array:
+        """Each row of a linear operator on its own of the `states`."""
+        raise NotImplementedError
+
     def matrix_for(self, size: int) -> Any:
         """A linear operator as a sparse matrix (rows, n)."""
         return self.jacobian(self, np.zeros(size), np.ones(size), 0.0)
@@ -52,10 +56,13 @@ class IndexOperator(Operator):
     columns: Array
 
     def __call__(self, states: Array) -> Array:
-        return states[:, self.columns]
+        return states.take(self.columns, axis=1)
 
     def select(self, rows: Array, time: Any) -> Operator:
         return IndexOperator(self.columns[rows])
+
+    def paired(self, states: Array, which: Array) -> Array:
+        return states.ravel()[which * states.shape[1] + self.columns]
 
     def jacobian(self, traced: Checked, state: Array, scales: Array, rounding: float) -> Any:
         count = len(self.columns)
@@ -87,6 +94,13 @@ class MatrixOperator(Operator):
 
     def select(self, rows: Array, time: Any) -> Operator:
         return MatrixOperator(self.matrix, self.index[rows])
+
+    def paired(self, states: Array, which: Array) -> Array:
+        rows = self.matrix[self.index]
+        if not sparse.issparse(rows):
+            return np.vecdot(rows, states[which, : rows.shape[1]])
+        owners = np.repeat(np.arange(len(which)), np.diff(rows.indptr))
+        return np.bincount(owners, rows.data * states[which[owners], rows.indices], len(which))
 
     def jacobian(self, traced: Checked, state: Array, scales: Array, rounding: float) -> Any:
         rows = sparse.csr_array(self.matrix)[self.index]

@@ -81,6 +81,8 @@ class Problem:
         mean = layout.flatten(prior, "The background")
         if isinstance(self._members, np.ndarray):
             mean = self._members.mean(axis=0, dtype=float)
+            if not np.isfinite(mean).all():
+                layout.flatten_finite(self._members, "The background ensemble", ("member",))
         stated = next((given for given in (times, start, prior.coords.get("time")) if given is not None), None)
         calendar = None if stated is None else calendar_of(as_times(stated, "The times"))
         observations = matched(observations, layout, calendar)
@@ -120,7 +122,9 @@ class Problem:
             raise InputError(f"No observation can be used: {reasons or 'the table is empty'}.")
         roots = (self._system.background_error, self._system.model_error)
         members = self._members
-        spread = isinstance(members, MemberFiles) or (members is not None and np.ptp(members, axis=0).any())
+        spread = isinstance(members, MemberFiles) or (
+            members is not None and any((row != members[0]).any() for row in members[1:])
+        )
         if not spread and not any(root and root.variance().any() for root in roots):
             raise InputError(
                 "The background's variance is zero and there is no model error, so observations could change "

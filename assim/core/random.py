@@ -1,5 +1,6 @@
 """Random numbers that are addressed, not consumed, so that no result depends on who draws them."""
 
+import functools
 import zlib
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from assim.errors import InputError
 
 # Short vectors share a generator with neighbouring members: making one costs about 2,000 draws.
 _DRAWS_A_GENERATOR = 4096
+_DRAWS_A_BLOCK = 2**17
 
 
 @dataclass(frozen=True)
@@ -41,3 +43,17 @@ class Stream:
             rows = self.at(start // group).generator().standard_normal((stop - start, size))
             draws[first - members.start : stop - members.start] = rows[first - start :]
         return draws
+
+    def cycle_normal(self, k: int, size: int) -> Array:
+        """Standard normals (size,) in single precision for cycle k, which must not be changed.
+
+        Short ones share a generator with the next cycles.
+        """
+        if not (cycles := _DRAWS_A_BLOCK >> size.bit_length()):
+            return self.at(k).generator().standard_normal(size, np.float32)
+        return _block(self, cycles, k // cycles)[k % cycles, :size]
+
+
+@functools.lru_cache(maxsize=4)
+def _block(stream: Stream, cycles: int, number: int) -> Array:
+    return stream.at(cycles, number).generator().standard_normal((cycles, _DRAWS_A_BLOCK // cycles), np.float32)

@@ -113,7 +113,7 @@ class System:
     def path_innovations(self, states: Array) -> list[Array]:
         """Each time's innovations (m,) along the trajectory `states` (K, n)."""
         if isinstance(self.batches, Batches) and (whole := self.batches.together()):
-            seen = self.batches.window_matrix(states.shape[1]) @ states.ravel()
+            seen = self.batches.observe_path(states)
             whitened, edges = whole.error.whiten(whole.values - seen), self.batches.edges.tolist()
             return [whitened[start:stop] for start, stop in pairwise(edges)]
         return [self.innovations(state[None], k)[0] for k, state in enumerate(states)]

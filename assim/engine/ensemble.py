@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from assim.arrays import Array
+from assim.arrays import Array, plain
 from assim.core.bounds import Bounds
 from assim.core.member_files import MemberFiles
 from assim.engine.base import Engine, Handle
@@ -69,15 +69,18 @@ class Blocks(_Parts):
         engine, height = self.engine, max(1, _DOWNLOAD_VALUES // self.size)
         for lane, (part, rows) in enumerate(zip(self.parts, self.rows, strict=True)):
             block = engine.submit(np.asarray, part, lane=lane)
-            if len(rows) <= height:
+            if len(rows) <= height or not engine.workers:
                 yield engine.fetch([block])[0]
                 continue
             for start in range(0, len(rows), height):
                 yield engine.fetch([engine.submit(operator.getitem, block, slice(start, start + height), lane=lane)])[0]
 
 
+@dataclass(frozen=True)
 class Tiles(_Parts):
     """Each part holds all members of some elements of the state."""
+
+    known: list[Handle] | None = None  # each part's moments, where making it gave them
 
     @property
     def columns(self) -> list[range]:
@@ -102,15 +105,33 @@ class Tiles(_Parts):
         return Tiles(self.engine, self.members, self.size, parts)
 
     def transformed(self, transform: Transform, inflation: float = 1.0) -> "Tiles":
-        return self.map(update, transform, inflation)
+        return self.before_and_after(transform, inflation)[1]
+
+    def before_and_after(
+        self, transform: Transform, inflation: float, in_place: bool = False
+    ) -> tuple["Tiles", "Tiles"]:
+        """This ensemble and the transformed one, with the moments of both. `in_place` spoils this one's members."""
+        engine, values = self.engine, self.members * self.size
+        tasks = [
+            engine.derive(values, _update, part, transform, inflation, in_place, lane=lane)
+            for lane, part in enumerate(self.parts)
+        ]
+        before, after, parts = (
+            [engine.derive(0, operator.getitem, task, index) for task in tasks] for index in range(3)
+        )
+        return Tiles(engine, self.members, self.size, self.parts, before), Tiles(
+            engine, self.members, self.size, parts, after
+        )
 
 
 def moments(*ensembles: Tiles) -> list[Array]:
     """The mean and standard deviation (2, n) of each ensemble, in one round trip."""
     engine = ensembles[0].engine
-    by_tile = zip(*(ensemble.parts for ensemble in ensembles), strict=True)
-    fetched = engine.fetch([engine.submit(_moments, list(tiles), lane=lane) for lane, tiles in enumerate(by_tile)])
-    return list(np.concatenate(fetched, axis=-1))
+    own = [tiles.known or [engine.derive(0, _moments, part) for part in tiles.parts] for tiles in ensembles]
+    fetched = engine.fetch(
+        [engine.submit(list, list(parts), lane=lane) for lane, parts in enumerate(zip(*own, strict=True))]
+    )
+    return fetched[0] if len(fetched) == 1 else [np.hstack(parts) for parts in zip(*fetched, strict=True)]
 
 
 def cache_sized(tile: Array) -> Iterator[slice]:
@@ -119,25 +140,18 @@ def cache_sized(tile: Array) -> Iterator[slice]:
     return (slice(start, start + width) for start in range(0, tile.shape[1], width))
 
 
-def update(tile: Array, transform: Transform, inflation: float) -> Array:
-    """Recombine the members, then scale their anomalies by `inflation`."""
-    updated = np.empty_like(tile)
-    for columns in cache_sized(tile):
-        mean = tile[:, columns].mean(axis=0)
-        anomalies = tile[:, columns] - mean
-        anomalies += transform.increment(anomalies)
-        if inflation != 1:
-            mean = mean - (inflation - 1) * anomalies.mean(axis=0)
-            anomalies *= inflation
-        np.add(anomalies, mean, out=updated[:, columns])
-    return updated
+def _update(tile: Array, transform: Transform, inflation: float, in_place: bool) -> tuple[Array, Array, Array]:
+    """The moments before and after, and the members: recombined, with their anomalies then scaled by `inflation`."""
+    from assim.linalg.member_loops import recombine
+
+    tile, left = plain(tile), plain(transform.left, tile.dtype)
+    right = left[:0] if transform.right is None else plain(transform.right, tile.dtype)
+    updated = tile if in_place else np.empty_like(tile)
+    before, after = recombine(tile, left, right, inflation, updated)
+    return before, after, updated
 
 
-def _moments(tiles: list[Array]) -> Array:
-    result = np.empty((len(tiles), 2, tiles[0].shape[1]))
-    for (mean, std), tile in zip(result, tiles, strict=True):
-        for columns in cache_sized(tile):
-            mean[columns] = tile[:, columns].sum(axis=0, dtype=float) / len(tile)
-            anomalies = tile[:, columns] - mean[columns]
-            std[columns] = np.sqrt(np.einsum("ij,ij->j", anomalies, anomalies) / (len(tile) - 1))
-    return result
+def _moments(tile: Array) -> Array:
+    from assim.linalg import member_loops
+
+    return member_loops.moments(plain(tile))

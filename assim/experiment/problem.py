@@ -115,7 +115,7 @@ class Recipe:
         start = true_setup.state
         if start is None and prior is not None:
             members = prior.members
-            start = members.layout.to_dataset(np.mean(members, axis=0)) if members else prior.state
+            start = prior.state if members is None else Layout(prior.state).to_dataset(np.mean(members, axis=0))
         if section.initial is not None:
             start = _filled(start, section.initial, "truth.initial")
         layout = Layout(required(start, "truth.initial", "the true first state"))

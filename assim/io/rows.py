@@ -23,6 +23,10 @@ class Rows:
                 path.touch()
 
     def put(self, start: int, rows: Array) -> None:
+        """All rows at once are kept as they are, with no copy."""
+        if self.path is None and rows.shape == self.values.shape and rows.dtype == self.dtype:
+            self.values = rows
+            return
         if self.path is None:
             self.values[start : start + len(rows)] = rows
             return

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
@@ -52,6 +53,11 @@ class Context:
     engine: Engine
     stream: Stream
     record: Record
+    spare_members: bool = False  # whether `members` may be overwritten
+
+    @cached_property
+    def rank_stream(self) -> Stream:
+        return self.stream.at("ranks")
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(system, *args)` on a worker, since only workers need be able to run the model."""

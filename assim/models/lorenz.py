@@ -1,9 +1,7 @@
 """The Lorenz systems, integrated by classical Runge-Kutta steps."""
 
-from abc import abstractmethod
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -21,10 +19,6 @@ class _Flow(BuiltIn):
 
     step: PositiveFloat
 
-    @abstractmethod
-    def _tendency(self, states: Array, values: dict[str, Any]) -> Array:
-        """f for each column of `states` (n, N), with the parameters' `values` as numbers or (N,)."""
-
     def _propagator(self, layout: Layout, times: Times) -> Propagator:
         return _RungeKutta(self)
 
@@ -35,16 +29,19 @@ class _RungeKutta(Propagator):
     timeless = True
 
     def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
-        count = interval.steps_of_at_most(self.flow.step)
-        dt, tendency = interval.length / count, partial(self.flow._tendency, values=vars(self.flow) | parameters)
-        x = np.ascontiguousarray(states.T)
-        for _ in range(count):
-            k1 = tendency(x)
-            k2 = tendency(x + dt / 2 * k1)
-            k3 = tendency(x + dt / 2 * k2)
-            k4 = tendency(x + dt * k3)
-            x = x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
-        return np.ascontiguousarray(x.T)
+        from assim.models.runge_kutta import integrate
+
+        count, moved = interval.steps_of_at_most(self.flow.step), np.array(states, order="C")
+        integrate(moved, self._values(parameters) if parameters else self._own, interval.length / count, count)
+        return moved
+
+    def _values(self, parameters: dict[str, Array]) -> Array:
+        columns = [parameters.get(name, getattr(self.flow, name)) for name in self.flow._estimable()]
+        return np.column_stack(np.broadcast_arrays(*columns)).astype(float)
+
+    @cached_property
+    def _own(self) -> Array:
+        return self._values({})
 
 
 class Lorenz63(_Flow):
@@ -57,10 +54,6 @@ class Lorenz63(_Flow):
 
     def _estimable(self) -> tuple[str, ...]:
         return ("sigma", "rho", "beta")
-
-    def _tendency(self, states: Array, values: dict[str, Any]) -> Array:
-        x, y, z = states
-        return np.array([values["sigma"] * (y - x), x * (values["rho"] - z) - y, x * y - values["beta"] * z])
 
     def initial_state(self) -> xr.Dataset:
         return xr.Dataset({"x": ("site", np.ones(3))}, {"site": np.arange(3)})
@@ -78,10 +71,6 @@ class Lorenz96(_Flow):
 
     def _estimable(self) -> tuple[str, ...]:
         return ("forcing",)
-
-    def _tendency(self, states: Array, values: dict[str, Any]) -> Array:
-        ring = np.concatenate([states[-2:], states, states[:1]])
-        return (ring[3:] - ring[:-3]) * ring[1:-2] - states + values["forcing"]
 
     def initial_state(self) -> xr.Dataset:
         site = ("site", np.arange(self.size), {"period": self.size})

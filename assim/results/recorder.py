@@ -1,5 +1,6 @@
 """Collects a run's estimates as they come, and scores them."""
 
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
@@ -15,6 +16,7 @@ from assim.io.rows import Rows
 
 # Results above this size stream to the output's disk.
 STREAM_BYTES = 2**27
+_WAITING_VALUES = 2**14
 
 
 def result_bytes(problem: Problem) -> int:
@@ -30,6 +32,7 @@ class Recorder:
         self.groups: dict[str, Rows] = {}
         self.series: dict[str, Array] = {}
         self.columns: dict[str, Array] = {}
+        self._waiting: dict[str, tuple[int, list[Array], list[Array]]] = {}
 
     @property
     def streamed(self) -> bool:
@@ -37,6 +40,7 @@ class Recorder:
 
     def snapshot(self) -> dict[str, Any]:
         """For a checkpoint. Streamed groups stay in their files, where a resumed run writes later rows again."""
+        self.flush()
         for rows in self.groups.values():
             if rows.path:
                 with writing(rows.path):
@@ -86,20 +90,25 @@ class Recorder:
         self._column(name)[used.rows[used.edges[k] : used.edges[k] + len(values)]] = values
 
     def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
-        self._fields(group, k, mean[None], None if spread is None else spread[None])
-        for batches in (self._problem._observations.used, self._problem._observations.withheld):
-            self._equivalents(group, batches, k, mean)
+        """Small estimates for consecutive times wait, since storing and scoring many costs no more than one."""
+        first, means, spreads = self._waiting.setdefault(group, (k, [], []))
+        if k != first + len(means):
+            self.flush()
+            first, means, spreads = self._waiting.setdefault(group, (k, [], []))
+        means.append(mean)
+        spreads += [] if spread is None else [spread]
+        if len(means) * len(mean) >= _WAITING_VALUES or not math.isfinite(mean @ (mean if spread is None else spread)):
+            self.flush()
+
+    def flush(self) -> None:
+        for group, (first, means, spreads) in self._waiting.items():
+            self._store(group, first, _stacked(means), _stacked(spreads) if spreads else None)
+        self._waiting.clear()
 
     def trajectory(self, means: Array, spreads: Array | None) -> None:
-        self._fields("analysis", 0, means, spreads)
-        for batches in (self._problem._observations.used, self._problem._observations.withheld):
-            if (matrix := batches.window_matrix(means.shape[1])) is not None:
-                self._column("analysis")[batches.rows] = matrix @ means.ravel()
-                continue
-            for k, mean in enumerate(means):
-                self._equivalents("analysis", batches, k, mean)
+        self._store("analysis", 0, means, spreads)
 
-    def _fields(self, group: str, k: int, means: Array, spreads: Array | None) -> None:
+    def _store(self, group: str, k: int, means: Array, spreads: Array | None) -> None:
         """Rows for the times from k on."""
         prefix, times = "" if group == "analysis" else "forecast_", slice(k, k + len(means))
         fields = slice(self._problem._fields.size)  # Scores leave out estimated parameters.
@@ -109,10 +118,17 @@ class Recorder:
             self.score(f"{prefix}spread", times, _root_mean_square(spreads[:, fields]))
         if self._problem._truth is not None:
             self.score(f"{prefix}rmse", times, _root_mean_square(means[:, fields] - self._problem._truth[times]))
+        for batches in (self._problem._observations.used, self._problem._observations.withheld):
+            if len(rows := batches.rows[batches.edges[times.start] : batches.edges[times.stop]]):
+                self._column(group)[rows] = self._equivalents(batches, k, means)
 
-    def _equivalents(self, group: str, batches: Batches, k: int, mean: Array) -> None:
-        if batch := batches[k]:
-            self._column(group)[batch.rows] = self._system.observe(mean[None], batch, k)[0]
+    def _equivalents(self, batches: Batches, first: int, means: Array) -> Array:
+        if len(means) > 1 and (values := batches.observe_path(means, first)) is not None:
+            return values
+        pairs = ((k, batches[k]) for k in range(first, first + len(means)))
+        return np.concatenate(
+            [self._system.observe(means[None, k - first], batch, k)[0] for k, batch in pairs if batch]
+        )
 
     def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
         batch = self._system.batches[k]
@@ -127,6 +143,10 @@ class Recorder:
         for block in blocks:
             rows.put(start, block)
             start += len(block)
+
+
+def _stacked(rows: list[Array]) -> Array:
+    return rows[0][None] if len(rows) == 1 else np.array(rows)
 
 
 def _root_mean_square(rows: Array) -> Array:

@@ -109,22 +109,21 @@ class EnsembleFilter(MaybeHuber, Method):
     def _step(self, context: Context, state: FilterState) -> FilterState:
         k, members = state.done, self._forecast(context, state)
         prior = members.tiles()
-        state = replace(state, done=k + 1, analysis=prior, seen=None)
+        state = FilterState(state.inflation, state.localizer, k + 1, prior, None, state.past)
         if context.system.batches[k] is None:
             return self._report(context, state, prior, None)
         innovations = Innovations.of(members, context.shared, k)
-        _require_finite(innovations.sensitivity, context.system, k)
+        _require_finite(innovations.sensitivity.T, context.system, k)
         innovations = self._screen(context, innovations, k, local=state.localizer is not None)
         if self.adaptive_inflation:
             state = replace(state, inflation=adapted(state.inflation, innovations))
             context.record.score("inflation", k, state.inflation)
-        state, transform = self._analyse(context, state, prior, innovations)
-        return self._report(context, state, prior, transform)
+        return self._report(context, *self._analyse(context, state, prior, innovations))
 
     def _screen(self, context: Context, innovations: Innovations, k: int, local: bool) -> Innovations:
         """Record how the observations compare with the forecast, and leave out those that fail the check."""
         record, kept = context.record, innovations
-        record.column("rank", k, innovations.ranks(context.stream.at("ranks", k)))
+        record.column("rank", k, innovations.ranks(context.rank_stream, k))
         if self.background_check:
             rejected = innovations.mean**2 > self.background_check**2 * innovations.variances
             record.column("rejected", k, rejected)
@@ -133,7 +132,7 @@ class EnsembleFilter(MaybeHuber, Method):
             # With few members, their joint fit to all observations is poor, and would make each look like an outlier.
             kept = kept.reweighted(self._huber(), jointly=not local)
             record.column("weight", k, np.asarray(kept.scales) ** 2)
-        chi_squared = kept.separate_chi_squared() if local else kept.chi_squared()
+        chi_squared = kept.separate_chi_squared() if local else kept.chi_squared(self._perturbs())
         record.innovations(
             k, chi_squared * (innovations.count / kept.count if kept.count else np.nan), innovations.sensitivity
         )
@@ -141,7 +140,8 @@ class EnsembleFilter(MaybeHuber, Method):
 
     def _analyse(
         self, context: Context, state: FilterState, prior: Tiles, innovations: Innovations
-    ) -> tuple[FilterState, Transform | None]:
+    ) -> tuple[FilterState, Tiles, Transform | None]:
+        """The state, the prior for the sake of its moments, and any transform."""
         k, past, seen = state.done - 1, state.past, None
         perturb = context.stream.at("observations", k) if self._perturbs() else None
         turn = rotation(prior.members, context.stream.at("rotation", k)) if self.rotate else None
@@ -158,10 +158,12 @@ class EnsembleFilter(MaybeHuber, Method):
                 seen = innovations.gain.seen_directions()
                 seen = seen + turn.increment(seen) if turn else seen
             transform = transform.then(turn) if turn else transform
-            analysis = prior.transformed(transform, 1.0 if self.relaxation else state.inflation)
+            in_place = context.spare_members and not (k or self.relaxation or context.engine.workers)
+            prior, analysis = prior.before_and_after(transform, 1.0 if self.relaxation else state.inflation, in_place)
             if self.relaxation:
                 analysis = analysis.map(inflate, prior, state.inflation, self.relaxation)
-        return replace(state, analysis=analysis.within(context.system.bounds), past=past, seen=seen), transform
+        analysis = analysis.within(context.system.bounds)
+        return FilterState(state.inflation, state.localizer, state.done, analysis, seen, past), prior, transform
 
     def _report(self, context: Context, state: FilterState, prior: Tiles, transform: Transform | None) -> FilterState:
         assert state.analysis is not None

@@ -1,12 +1,13 @@
 """The forecast and the analysis that all ensemble methods share, LM-EnKS included."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from assim.arrays import Array
+from assim.arrays import Array, plain
 from assim.core.random import Stream
 from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks
@@ -55,6 +56,11 @@ def forecast(
     return Blocks(engine, members, context.system.layout.size, parts), noise
 
 
+def suits_iteration(members: int, observations: int) -> bool:
+    """With few observations, the eigenproblem in their space is smaller."""
+    return 2 * observations >= members
+
+
 @dataclass(frozen=True)
 class Innovations:
     """R^(-1/2) (y - H(x)) for each member, (N, m), and the updates that follow from it."""
@@ -70,7 +76,7 @@ class Innovations:
             engine.submit(_observe, space, part, k, rows.start, lane=lane)
             for lane, (part, rows) in enumerate(zip(ensemble.parts, ensemble.rows, strict=True))
         ]
-        return cls(np.concatenate(engine.fetch(tasks), dtype=float), tasks)
+        return cls(plain(np.concatenate(engine.fetch(tasks), dtype=float)), tasks)
 
     def scaled(self, scales: Array | None) -> "Innovations":
         """As if each observation's error were divided by its scale. One with a scale of 0 has no effect."""
@@ -93,24 +99,45 @@ class Innovations:
         """Of each innovation (m,), as the ensemble and R predict it."""
         return 1 + np.einsum("ij,ij->j", self.sensitivity, self.sensitivity)
 
-    def ranks(self, stream: Stream) -> Array:
+    def ranks(self, stream: Stream, k: int) -> Array:
         """How many members (m,) lie below each observation, once they have been given its error."""
-        return (self.by_member > stream.generator().standard_normal(self.by_member.shape)).sum(axis=0)
+        from assim.linalg.member_loops import count_above
+
+        return count_above(self.by_member, stream.cycle_normal(k, self.by_member.size))
 
     @cached_property
+    def _centred(self) -> tuple[Array, Array]:
+        from assim.linalg.member_loops import sensitivities
+
+        return sensitivities(self.by_member)
+
+    @property
     def mean(self) -> Array:
-        return self.by_member.mean(axis=0)
+        return self._centred[0]
 
-    @cached_property
+    @property
     def sensitivity(self) -> Array:
         """S (N, m), with S'S the whitened H P H'."""
-        return (self.mean - self.by_member) / np.sqrt(len(self.by_member) - 1)
+        return self._centred[1].T
 
     @cached_property
     def gain(self) -> Gain:
         return Gain.of(self.sensitivity)
 
-    def chi_squared(self) -> float:
+    @cached_property
+    def _square_root(self) -> tuple[Array, float] | None:
+        """The ETKF's W and the chi-squared, where iterating is the faster way to them."""
+        from assim.linalg.square_root import global_weights
+
+        if not suits_iteration(*self.by_member.shape):
+            return None
+        found = global_weights(self._centred[1], self.mean)
+        return None if math.isnan(found[1]) else found
+
+    def chi_squared(self, perturbed: bool = False) -> float:
+        """From whichever solution the update needs anyway."""
+        if not perturbed and self._square_root:
+            return self._square_root[1]
         return float(self.mean @ (self.mean - self.gain.mean(self.mean) @ self.sensitivity))
 
     def separate_chi_squared(self) -> float:
@@ -124,5 +151,7 @@ class Innovations:
 
     def update(self, perturb: Stream | None = None) -> Transform:
         """The ETKF's symmetric transform, or with a stream the EnKF's."""
+        if perturb is None and self._square_root:
+            return Transform(self._square_root[0], None)
         noise = None if perturb is None else self.perturbations(perturb)
         return Transform.of(self.gain.transform(self.mean, self.sensitivity, noise), self.gain.basis.T)

@@ -1,14 +1,14 @@
 """Local analyses: a small ensemble-space problem at each site, on the worker that holds its tile."""
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from assim.arrays import Array
+from assim.arrays import Array, plain
 from assim.core.localization import Group, Sites, Taper
 from assim.core.places import Frame
 from assim.core.random import Stream
@@ -17,7 +17,7 @@ from assim.engine.base import Handle
 from assim.engine.ensemble import Tiles, as_slice
 from assim.linalg.gain import Gain
 from assim.methods.base import Context
-from assim.methods.ensemble.cycle import Innovations
+from assim.methods.ensemble.cycle import Innovations, suits_iteration
 from assim.settings import Settings
 
 Radius = Annotated[float, Field(gt=0, allow_inf_nan=True)]
@@ -49,16 +49,24 @@ def observation_positions(system: System, taper: Taper, k: int) -> Array:
     return taper.frame.of_rows(system.places.iloc[batch.rows], batch.operator)
 
 
+def _cache_sized(sites: Sites, taper: Taper, positions: Array, members: int) -> Iterator[Group]:
+    for large in sites.groups(taper, positions):
+        width = max(large.weights.shape[1], large.columns.shape[1])
+        yield from large.split(max(1, _CACHE_VALUES // (members * width)))
+
+
+def _tapered(group: Group, by_observation: Array) -> tuple[Array, Array]:
+    roots = np.sqrt(group.weights)
+    return roots, (by_observation[group.observations] * roots[..., None]).mT
+
+
 def local_problems(
     sites: Sites, taper: Taper, positions: Array, sensitivity: Array
 ) -> Iterator[tuple[Group, Array, Array]]:
     """Cache-sized groups of sites, with the weights' roots (d, p) and the tapered `sensitivity` (d, N, p)."""
-    by_observation, members = np.ascontiguousarray(sensitivity.T), len(sensitivity)
-    for large in sites.groups(taper, positions):
-        width = max(large.weights.shape[1], large.columns.shape[1])
-        for group in large.split(max(1, _CACHE_VALUES // (members * width))):
-            roots = np.sqrt(group.weights)
-            yield group, roots, (by_observation[group.observations] * roots[..., None]).mT
+    by_observation = np.ascontiguousarray(sensitivity.T)
+    for group in _cache_sized(sites, taper, positions, len(sensitivity)):
+        yield group, *_tapered(group, by_observation)
 
 
 @dataclass(frozen=True)
@@ -122,16 +130,30 @@ def _update(
     k: int,
     perturb: Stream | None,
 ) -> list[Array]:
-    innovations = Innovations(np.concatenate(blocks, dtype=float), []).scaled(scales)
+    innovations = Innovations(plain(np.concatenate(blocks, dtype=float)), []).scaled(scales)
     positions = observation_positions(system, tile.taper, k)
     noise = None if perturb is None else innovations.perturbations(perturb).T
     updated = [members.copy() for members in ensembles]
-    for group, roots, sensitivity in local_problems(tile.sites, tile.taper, positions, innovations.sensitivity):
-        gain, mean = Gain.of(sensitivity), innovations.mean[group.observations] * roots
-        left = gain.transform(mean, sensitivity, None if noise is None else noise[group.observations].mT)
+    for group in _cache_sized(tile.sites, tile.taper, positions, len(innovations.by_member)):
+        recombine = _recombination(group, innovations, noise)
         for before, after in zip(ensembles, updated, strict=True):
             members = before[:, group.columns].transpose(1, 0, 2)
-            increments = left @ (gain.basis.mT @ (members - members.mean(axis=1, keepdims=True)))
+            increments = recombine(members - members.mean(axis=1, keepdims=True))
             members += increments.mean(axis=0) if group.averaged else increments
             after[:, group.columns] = members.transpose(1, 0, 2)
     return updated
+
+
+def _recombination(group: Group, innovations: Innovations, noise: Array | None) -> Callable[[Array], Array]:
+    """From the sites' anomalies (d, N, c) to their increments."""
+    from assim.linalg.square_root import local_weights
+
+    by_observation, members = innovations.sensitivity.T, len(innovations.by_member)
+    if noise is None and suits_iteration(members, group.weights.shape[1]):
+        weights = np.empty((len(group.weights), members, members))
+        if local_weights(by_observation, innovations.mean, plain(group.observations), plain(group.weights), weights):
+            return lambda anomalies: weights @ anomalies - anomalies
+    roots, sensitivity = _tapered(group, by_observation)
+    gain, mean = Gain.of(sensitivity), innovations.mean[group.observations] * roots
+    left = gain.transform(mean, sensitivity, None if noise is None else noise[group.observations].mT)
+    return lambda anomalies: left @ (gain.basis.mT @ anomalies)

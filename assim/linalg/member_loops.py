@@ -1,0 +1,106 @@
+"""Compiled passes over members (N, n), a cache-sized group of columns at a time. Sums are in double precision."""
+
+import math
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.compiled import compiled
+
+_CACHE_VALUES = 2**15
+
+
+@compiled
+def _centre(members: Array, start: int, anomalies: Array, mean: Array, std: Array) -> None:
+    """The `anomalies` (N, width), `mean` and `std` (width,) of the columns from `start` on."""
+    count, width = anomalies.shape
+    mean[:], std[:] = 0, 0
+    for i in range(count):
+        row = members[i, start : start + width]
+        for j in range(width):
+            mean[j] += row[j]
+    for j in range(width):
+        mean[j] /= count
+    for i in range(count):
+        row, out = members[i, start : start + width], anomalies[i]
+        for j in range(width):
+            anomaly = row[j] - mean[j]
+            out[j] = anomaly
+            std[j] += anomaly * anomaly
+    for j in range(width):
+        std[j] = math.sqrt(std[j] / (count - 1))
+
+
+@compiled
+def moments(members: Array) -> Array:
+    """The mean and the standard deviation (2, n)."""
+    count, size = members.shape
+    width, out = min(size, max(16, _CACHE_VALUES // count)), np.empty((2, size))
+    space = np.empty(count * width, members.dtype)
+    for start in range(0, size, width):
+        stop = min(start + width, size)
+        anomalies = space[: count * (stop - start)].reshape(count, -1)
+        _centre(members, start, anomalies, out[0, start:stop], out[1, start:stop])
+    return out
+
+
+@compiled
+def recombine(members: Array, left: Array, right: Array, inflation: float, out: Array) -> Array:
+    """`out` = `members` + W anomalies, with the new anomalies inflated. Returns the moments (2, 2, n) of both.
+
+    W is `left` @ `right`, or `left` if `right` is empty. `out` may be `members` itself.
+    """
+    count, size = members.shape
+    width, both = min(size, max(16, _CACHE_VALUES // count)), np.empty((2, 2, size))
+    space, shift = np.empty((2, count * width), members.dtype), np.empty(width)
+    for start in range(0, size, width):
+        stop = min(start + width, size)
+        used = stop - start
+        anomalies, gains = space[0, : count * used].reshape(count, used), space[1, : count * used].reshape(count, used)
+        before, mean, std = both[0, 0, start:stop], both[1, 0, start:stop], both[1, 1, start:stop]
+        _centre(members, start, anomalies, before, both[0, 1, start:stop])
+        np.dot(left, np.dot(right, anomalies) if len(right) else anomalies, gains)
+        shift[:], std[:] = 0, 0
+        for i in range(count):
+            gain = gains[i]
+            for j in range(used):
+                shift[j] += gain[j]
+        for j in range(used):
+            shift[j] /= count
+            mean[j] = before[j] + shift[j]
+        for i in range(count):
+            old, gain, new = anomalies[i], gains[i], out[i, start:stop]
+            for j in range(used):
+                anomaly = inflation * (old[j] + gain[j] - shift[j])
+                new[j] = mean[j] + anomaly
+                std[j] += anomaly * anomaly
+        for j in range(used):
+            std[j] = math.sqrt(std[j] / (count - 1))
+    return both
+
+
+@compiled
+def sensitivities(innovations: Array) -> tuple[Array, Array]:
+    """From each member's whitened innovations (N, m), their mean and S' (m, N)."""
+    count, size = innovations.shape
+    mean, by_observation, scale = np.zeros(size), np.empty((size, count)), 1 / math.sqrt(count - 1)
+    for i in range(count):
+        for j in range(size):
+            mean[j] += innovations[i, j]
+    for j in range(size):
+        mean[j] /= count
+        for i in range(count):
+            by_observation[j, i] = (mean[j] - innovations[i, j]) * scale
+    return mean, by_observation
+
+
+@compiled
+def count_above(values: Array, limits: Array) -> Array:
+    """For each column of `values` (N, m), how many exceed their own of the flat `limits`."""
+    count, size = values.shape
+    counts = np.zeros(size)
+    for i in range(count):
+        row, own = values[i], limits[i * size : (i + 1) * size]
+        for j in range(size):
+            counts[j] += row[j] > own[j]
+    return counts
