@@ -34,12 +34,10 @@ def experiment(name, settings, workers=0):
 
 
 def cluster(workers):
-    if not workers:
-        return None
-    from distributed import Client
+    """The workers that `--workers` starts."""
+    from assim.engine.connect import local_client
 
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    return CLEANUP.enter_context(Client(n_workers=workers, threads_per_worker=1, silence_logs=50, **local))
+    return CLEANUP.enter_context(local_client(workers)) if workers else None
 
 
 def shared_twin(name, settings):
@@ -246,7 +244,7 @@ def sweep(workers):
 
     client, over = cluster(workers), {"method.members": [20, 30, 40, 50]}
     case = assim.Experiment("lorenz96_enkf", ETKF)
-    return lambda: assim.sweep(case, over, repeats=10, client=client), lambda t: f"RMSE {t['rmse'].median():.3f}"
+    return lambda: assim.sweep(case, over=over, repeats=10, client=client), lambda t: f"RMSE {t['rmse'].median():.3f}"
 
 
 def trivial_cycles(count=200):
@@ -296,8 +294,8 @@ WORKS = {
     "l1": {"assim": ours(smoother, 10**5, loss="l1"), "cvxpy": peer(clarabel)},
     "heat": {"assim": ours(experiment, "heat_cg", HEAT), "exact filter": ours(dense_kalman, HEAT)},
     "lorenz63": {"assim": ours(lorenz63, "assim"), "scipy": ours(lorenz63, "scipy")},
-    "qg": on_workers(experiment, "qg_4dvar", {}),
-    "large_letkf": on_workers(experiment, "lorenz96_letkf", LETKF | {"model.size": 100_000}),
+    "qg": on_workers(experiment, "qg_4dvar", {"method.iterations": 5}),
+    "large_letkf": on_workers(experiment, "lorenz96_letkf", LETKF | {"model.size": 100_000, "time.cycles": 12}),
     "sweep": on_workers(sweep),
     "cycle": {"round trip": ours(round_trips), "assim": ours(trivial_cycles)},
 }

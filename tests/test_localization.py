@@ -45,8 +45,10 @@ def test_euclidean_and_periodic_distances(period, radius):
 
 
 @pytest.mark.parametrize("vertical_radius", [None, 150.0])
-@pytest.mark.parametrize("workers", [0, 3])
-def test_great_circles_levels_and_land(vertical_radius, workers, clusters):
+@pytest.mark.parametrize(("workers", "large"), [(0, False), (3, False), (3, True)])
+def test_great_circles_levels_and_land(vertical_radius, workers, large, clusters, request):
+    if large:
+        request.getfixturevalue("large_ensembles")
     members = ensemble(depth=[0.0, 100, 300], lat=[85.0, 70, 40], lon=[0.0, 90, 180, 270])
     members[:, 2, 0, 1] = np.nan
     table = pd.DataFrame({"depth": [0, 100, 300], "lat": [85, 70, 40], "lon": [-180, 0, -90], "value": [1.0, 0, -1]})

@@ -122,6 +122,16 @@ class Sites:
         owners[self._order] = np.repeat(np.arange(len(self._sizes)), self._sizes)
         return totals, owners
 
+    def repeats(self, labels: Array) -> float:
+        """How many of the columns' rising `labels` the average site has."""
+        changes = np.diff(labels[self._order]) != 0
+        changes[self._starts[1:] - 1] = False
+        return 1 + changes.sum() / len(self._starts)
+
+    def together(self, labels: Array) -> Array:
+        """The same rising `labels`, given to the columns site by site."""
+        return labels[np.argsort(self._order)]
+
     def _columns(self, sites: slice) -> Array:
         offsets = np.arange(self._sizes[sites].max())
         return self._order[self._starts[sites, None] + np.where(offsets < self._sizes[sites, None], offsets, 0)]

@@ -180,7 +180,8 @@ class Times:
     def nearest(self, others: Array) -> Array:
         """The index of the time nearest to each of `others`, and -1 outside the first and last."""
         require_same_calendar(others, "The observations' times", self.values, "the problem's times")
-        numbers = to_numbers(others)
+        if np.array_equal(numbers := to_numbers(others), self.numbers):
+            return np.arange(len(numbers))
         slack = 1e-6 * self.lengths.min() if len(self) > 1 else 1e-12 * abs(self.numbers[0])
         inside = (numbers >= self.numbers[0] - slack) & (numbers <= self.numbers[-1] + slack)
         return np.where(inside, np.searchsorted(self.numbers[:-1] + self.lengths / 2, numbers), -1)

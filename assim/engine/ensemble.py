@@ -15,6 +15,7 @@ from assim.linalg.transform import Transform
 
 _CACHE_VALUES = 2**16
 _DOWNLOAD_VALUES = 2**21
+_ONE_TASK_VALUES = 2**16
 
 
 def as_slice(part: range) -> slice:
@@ -32,6 +33,11 @@ class _Parts:
     members: int
     size: int
     parts: list[Handle]
+
+    @property
+    def small(self) -> bool:
+        """Whether a pass over all of it takes less time than scheduling a second task."""
+        return self.members * self.size < _ONE_TASK_VALUES
 
     def _recut(self, axis: int) -> list[Handle]:
         """The same numbers, cut along `axis` instead of the other one."""
@@ -128,9 +134,11 @@ def moments(*ensembles: Tiles) -> list[Array]:
     """The mean and standard deviation (2, n) of each ensemble, in one round trip."""
     engine = ensembles[0].engine
     own = [tiles.known or [engine.derive(0, _moments, part) for part in tiles.parts] for tiles in ensembles]
-    fetched = engine.fetch(
-        [engine.submit(list, list(parts), lane=lane) for lane, parts in enumerate(zip(*own, strict=True))]
-    )
+    by_lane = [list(parts) for parts in zip(*own, strict=True)]
+    if ensembles[0].small:
+        fetched = engine.fetch([engine.submit(list, by_lane)])[0]
+    else:
+        fetched = engine.fetch([engine.submit(list, parts, lane=lane) for lane, parts in enumerate(by_lane)])
     return fetched[0] if len(fetched) == 1 else [np.hstack(parts) for parts in zip(*fetched, strict=True)]
 
 

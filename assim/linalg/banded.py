@@ -6,16 +6,33 @@ normal equations. Q is never inverted, so it may be singular, or as small as ver
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from assim.arrays import Array
 
 _DEPENDENT = 1e-11
+# Loops for one size of state take seconds to compile, which only a long chain repays.
+_UNROLLED_TIMES, _UNROLLED_SIZE = 50_000, 4
 
 
 class Undetermined(ArithmeticError):
     """Nothing fixes the first time's control number `args[0]`."""
+
+
+class _Run(NamedTuple):
+    """Consecutive times with equally many controls, and the arguments of `banded_loops` for them."""
+
+    edges: slice  # one longer than the times
+    controls: slice
+    shape: tuple[int, int]
+    sizes: Any
+    steps: tuple[Array, Array, Array]
+
+    def own(self, values: Array) -> Array:
+        return values[self.controls].reshape(self.shape)
 
 
 @dataclass(frozen=True)
@@ -33,56 +50,72 @@ class Chain:
     rows: Array  # h (m, n)
     row_times: Array  # (m,)
 
-    @cached_property
-    def control_edges(self) -> Array:
-        """Where each time's controls start among the values, and where the last end."""
-        return np.concatenate([[0], np.cumsum(self.ranks[self.kinds])])
+    @property
+    def first_controls(self) -> int:
+        return int(self.ranks[self.kinds[0]])
 
     @property
     def control_count(self) -> int:
-        return int(self.control_edges[-1])
+        return self._runs[-1].controls.stop
 
     @cached_property
-    def _steps(self) -> tuple[Array, Array, Array, Array]:
+    def _runs(self) -> list[_Run]:
         transitions, roots = (np.ascontiguousarray(part, float) for part in (self.transitions, self.roots))
-        return np.ascontiguousarray(self.kinds, np.int64), self.control_edges, transitions, roots
+        kinds, size, runs, count = np.ascontiguousarray(self.kinds, np.int64), roots.shape[1], [], 0
+        ranks = self.ranks.astype(np.int32)[kinds]
+        for start, stop in pairwise([0, *(np.flatnonzero(ranks[1:] != ranks[:-1]) + 1).tolist(), len(kinds)]):
+            times, rank = stop - start, int(ranks[start])
+            unrolled = times >= _UNROLLED_TIMES and 0 < rank <= size <= _UNROLLED_SIZE
+            sizes = tuple((0,) * length if unrolled else np.empty(length) for length in (size, rank))
+            controls = slice(count, count := count + times * rank)
+            steps = kinds[start:stop], transitions, roots
+            runs.append(_Run(slice(start, stop + 1), controls, (times, rank), sizes, steps))
+        return runs
 
     @cached_property
-    def _by_time(self) -> tuple[Array, Array, Array]:
-        edges = np.concatenate([[0], np.cumsum(np.bincount(self.row_times, minlength=len(self.kinds)))])
-        return np.ascontiguousarray(self.rows, float), np.argsort(self.row_times, kind="stable"), edges
+    def _by_time(self) -> list[tuple[Array, Array, Array]]:
+        edges = np.zeros(len(self.kinds) + 1, np.int64)
+        np.cumsum(np.bincount(self.row_times, minlength=len(self.kinds)), out=edges[1:])
+        rows, order = np.ascontiguousarray(self.rows, float), np.argsort(self.row_times, kind="stable")
+        return [(rows, order, edges[run.edges]) for run in self._runs]
 
     def solve(self, weights: Array, targets: Array, increments: bool = False) -> "Solution":
         """Minimize the sum of weights (values - targets)^2. For `increments` the offsets are left out."""
-        from assim.linalg import banded_loops
+        from assim.linalg.banded_loops import eliminate, substitute
 
         offsets = np.zeros(self.offsets.shape) if increments else np.ascontiguousarray(self.offsets, float)
-        size, rank = self.roots.shape[1:]
-        factor = np.zeros((self.control_count, rank + size + 1))
-        banded_loops.eliminate(*self._steps, offsets, *self._by_time, weights, targets, factor)
-        first = factor[: self.control_edges[1], rank - self.control_edges[1] : rank]
+        size, rows = offsets.shape[1], slice(self.control_count, None)
+        factors = [np.empty((*run.shape, run.shape[1] + size + 1)) for run in self._runs]
+        runs, later = list(zip(self._runs, self._by_time, factors, strict=True)), np.zeros((size, size + 1))
+        for run, by_time, factor in reversed(runs):
+            own = run.own(weights), run.own(targets)
+            eliminate(run.sizes, run.steps, offsets, by_time, own, (weights[rows], targets[rows]), later, factor)
+        first = factors[0][0, :, : self.first_controls]
         dependent = np.abs(np.diag(first)) <= _DEPENDENT * np.linalg.norm(first, axis=0)
         if (loose := dependent & (weights[: len(first)] == 0)).any():
             raise Undetermined(int(loose.argmax()))
-        states, values = np.empty((len(self.kinds), size)), np.empty(len(targets))
-        banded_loops.substitute(*self._steps, offsets, *self._by_time, factor, states, values)
-        return Solution(self, factor, states, values)
+        states, values = np.zeros((len(self.kinds) + 1, size)), np.empty(len(targets))
+        for run, by_time, factor in runs:
+            substitute(run.sizes, run.steps, offsets, by_time, factor, states[run.edges], run.own(values), values[rows])
+        return Solution(self, factors, states[1:], values)
 
 
 @dataclass(frozen=True)
 class Solution:
     chain: Chain
-    factor: Array  # for each control, its row of the triangular system in (v_k, x_{k-1}), and its right side
+    factors: list[Array]  # for each control, its row of the triangular system in (v_k, x_{k-1}), and its right side
     states: Array  # (K, n)
     values: Array
 
     def covariances(self) -> Array:
         """Each state's marginal covariance (K, n, n), if the weights are the values' inverse variances."""
-        from assim.linalg import banded_loops
+        from assim.linalg.banded_loops import marginals
 
-        covariances = np.zeros((*self.states.shape, self.states.shape[1]))
-        banded_loops.marginals(*self.chain._steps, self.factor, covariances)
-        return covariances
+        count, size = self.states.shape
+        covariances = np.zeros((count + 1, size, size))
+        for run, factor in zip(self.chain._runs, self.factors, strict=True):
+            marginals(run.sizes, run.steps, factor, covariances[run.edges])
+        return covariances[1:]
 
     def spreads(self) -> Array:
         return np.sqrt(np.maximum(np.einsum("kii->ki", self.covariances()), 0))

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, PositiveFloat
 
 from assim.arrays import Array
 from assim.core.localization import Neighbours
+from assim.core.operators import FunctionOperator
 from assim.core.problem import Problem
 from assim.core.system import System
 from assim.engine.ensemble import Blocks, Tiles, moments
@@ -110,9 +111,9 @@ class EnsembleFilter(MaybeHuber, Method):
         k, members = state.done, self._forecast(context, state)
         prior = members.tiles()
         state = FilterState(state.inflation, state.localizer, k + 1, prior, None, state.past)
-        if context.system.batches[k] is None:
+        if (batch := context.system.batches[k]) is None:
             return self._report(context, state, prior, None)
-        innovations = Innovations.of(members, context.shared, k)
+        innovations = Innovations.of(members, context.shared, k, not isinstance(batch.operator, FunctionOperator))
         _require_finite(innovations.sensitivity.T, context.system, k)
         innovations = self._screen(context, innovations, k, local=state.localizer is not None)
         if self.adaptive_inflation:

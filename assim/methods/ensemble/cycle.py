@@ -70,11 +70,13 @@ class Innovations:
     scales: Array | None = None  # (m,), already applied to `by_member` but not to `blocks`
 
     @classmethod
-    def of(cls, ensemble: Blocks, space: Handle, k: int) -> "Innovations":
-        engine = ensemble.engine
+    def of(cls, ensemble: Blocks, space: Handle, k: int, linear: bool = False) -> "Innovations":
+        """A `linear` operator is known to be cheap."""
+        engine, blocks = ensemble.engine, list(zip(ensemble.parts, ensemble.rows, strict=True))
+        if linear and ensemble.small and len(blocks) > 1:
+            blocks = [(engine.derive(0, np.concatenate, ensemble.parts), range(ensemble.members))]
         tasks = [
-            engine.submit(_observe, space, part, k, rows.start, lane=lane)
-            for lane, (part, rows) in enumerate(zip(ensemble.parts, ensemble.rows, strict=True))
+            engine.submit(_observe, space, part, k, rows.start, lane=lane) for lane, (part, rows) in enumerate(blocks)
         ]
         return cls(plain(np.concatenate(engine.fetch(tasks), dtype=float)), tasks)
 

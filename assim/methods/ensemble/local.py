@@ -15,6 +15,7 @@ from assim.core.random import Stream
 from assim.core.system import System
 from assim.engine.base import Handle
 from assim.engine.ensemble import Tiles, as_slice
+from assim.engine.regroup import Regrouping
 from assim.linalg.gain import Gain
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations, suits_iteration
@@ -22,6 +23,7 @@ from assim.settings import Settings
 
 Radius = Annotated[float, Field(gt=0, allow_inf_nan=True)]
 _CACHE_VALUES = 2**17
+_REPEATS = 1.3  # If more lanes solve the average site's problem, moving the columns costs less.
 
 
 class MaybeLocalized(Settings):
@@ -75,9 +77,16 @@ class _Tile:
     sites: Sites
 
     @classmethod
-    def of(cls, system: System, radius: float, vertical_radius: float | None, columns: range) -> "_Tile":
-        taper = taper_for(system, radius, vertical_radius)
-        return cls(taper, Sites(taper.frame.of_cells(system.layout.cells[as_slice(columns)])))
+    def of(cls, system: System, taper: Taper, columns: range, owners: Array | None, lane: int) -> "_Tile":
+        cells = system.layout.cells[as_slice(columns) if owners is None else owners == lane]
+        return cls(taper, Sites(taper.frame.of_cells(cells)))
+
+
+def _owners(system: System, taper: Taper, tiles: list[range]) -> Array | None:
+    """Each column's lane, so that the levels and fields of a site are together. None if the `tiles` nearly do that."""
+    lanes = np.repeat(np.arange(len(tiles), dtype=np.int32), [len(tile) for tile in tiles])
+    sites = Sites(taper.frame.of_cells(system.layout.cells))
+    return sites.together(lanes) if sites.repeats(lanes) > _REPEATS else None
 
 
 @dataclass(frozen=True)
@@ -85,34 +94,36 @@ class Localizer:
     """The geometry of each tile, worked out once on its worker."""
 
     tiles: list[Handle]
+    owners: Handle | None
 
     @classmethod
     def of(cls, context: Context, radius: float, vertical_radius: float | None) -> "Localizer":
-        engine = context.engine
-        return cls([
-            engine.submit(_Tile.of, context.shared, radius, vertical_radius, columns, lane=lane)
-            for lane, columns in enumerate(engine.split(context.system.layout.size))
-        ])  # fmt: skip
+        engine, system, owners = context.engine, context.shared, None
+        taper, columns = (
+            engine.submit(taper_for, system, radius, vertical_radius),
+            engine.split(context.system.layout.size),
+        )
+        if len(columns) > 1:
+            owners = engine.submit(_owners, system, taper, columns)
+            owners = None if engine.fetch([engine.submit(operator.is_, owners, None)])[0] else owners
+        tiles = [
+            engine.submit(_Tile.of, system, taper, own, owners, lane, lane=lane) for lane, own in enumerate(columns)
+        ]
+        return cls(tiles, owners)
 
     def update(
         self, context: Context, ensembles: list[Tiles], innovations: Innovations, k: int, perturb: Stream | None = None
     ) -> list[Tiles]:
         """Each of the `ensembles` after the observations of time k, which are perturbed if a stream is given."""
         engine, first = context.engine, ensembles[0]
+        parts = [[tiles.parts[lane] for tiles in ensembles] for lane in range(len(self.tiles))]
+        values, seen = len(ensembles) * first.members * first.size, (innovations.blocks, innovations.scales, k, perturb)
+        moves = None if self.owners is None else Regrouping(engine, self.owners, first.columns, values)
         tasks = [
-            engine.submit(
-                _update,
-                context.shared,
-                tile,
-                [e.parts[lane] for e in ensembles],
-                innovations.blocks,
-                innovations.scales,
-                k,
-                perturb,
-                lane=lane,
-            )
-            for lane, tile in enumerate(self.tiles)
+            engine.submit(_update, context.shared, tile, own, *seen, lane=lane)
+            for lane, (tile, own) in enumerate(zip(self.tiles, moves.to_owners(parts) if moves else parts, strict=True))
         ]
+        tasks = moves.to_tiles(tasks) if moves else tasks
         return [
             Tiles(
                 engine, first.members, first.size, [engine.derive(0, operator.getitem, task, index) for task in tasks]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from assim.arrays import Array
-from assim.linalg.banded import Chain
+from assim.linalg.banded import Chain, Solution
 from assim.linalg.interior import Minimum, Term, interior_point, total_loss
 from assim.linalg.losses import Loss, Piece
 
@@ -20,6 +20,7 @@ class Solved:
     minimum: Minimum
     units: Array  # the spread of each inequality's excess
     conflict: int | None  # the inequality that is exceeded most, if they can't all hold
+    gaussian: Solution | None = None  # for its covariances, if all losses are quadratic
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Convex:
         return slice(self.chain.control_count, self.limited.start - len(self.penalties))
 
     def _fitting(self) -> list[Term]:
-        first, count = self.chain.control_edges[1], self.chain.control_count
+        first, count = self.chain.first_controls, self.chain.control_count
         return [(slice(first), self.prior), (slice(first, count), self.model), (self.observations, self.observed)]
 
     def _terms(self, units: Array | float = 1.0) -> list[Term]:
@@ -67,9 +68,12 @@ class Convex:
 
     def minimize(self) -> Solved:
         start = self.chain.solve(weights := self.weights(), self.targets)
-        residuals, others = start.values - self.targets, slice(self.observations.stop - self.chain.control_count, None)
         if not self.limit_count and not any(loss.pieces for _, loss in self._terms()):
-            return Solved(Minimum(start.states, residuals, weights * residuals, 1, True), np.zeros(0), None)
+            # In place, since on a long series new memory costs as much as the solve.
+            residuals = np.subtract(start.values, self.targets, start.values)
+            minimum = Minimum(start.states, residuals, np.multiply(weights, residuals, weights), 1, True)
+            return Solved(minimum, np.zeros(0), None, start)
+        residuals, others = start.values - self.targets, slice(self.observations.stop - self.chain.control_count, None)
         rows, units = self.chain.rows[others], np.zeros(0)
         if len(rows):
             units = np.linalg.norm(rows * start.spreads()[self.chain.row_times[others]], axis=1)

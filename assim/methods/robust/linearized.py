@@ -117,10 +117,13 @@ def chain_about(context: Context, states: Array, rounding: float, groups: list[R
     for which, root in ((slice(1), system.background_error), (slice(1, None), system.model_error)):
         if root and len(ranks[which]):
             roots[which, :, : root.rank] = root.rows().T
-    rows, times, targets = map(np.concatenate, zip(*groups, strict=True))
+    groups = [group for group in groups if len(group.times)] or groups
+    rows, times, targets = groups[0] if len(groups) == 1 else map(np.concatenate, zip(*groups, strict=True))
     transitions, offsets = (
         np.concatenate([np.zeros((1, size, size)), transitions]),
         np.vstack([system.background, offsets]),
     )
     chain = Chain(np.concatenate([[0], kinds + 1]), transitions, offsets, roots, ranks, rows, times)
-    return chain, np.concatenate([np.zeros(chain.control_count), targets])
+    padded = np.zeros(chain.control_count + len(targets))
+    padded[chain.control_count :] = targets
+    return chain, padded

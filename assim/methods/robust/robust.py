@@ -36,6 +36,7 @@ class RobustState:
     penalty: float = 0.0  # the merit's slope outside the constraints
     rows: tuple[dict[str, Any], ...] = ()
     stop_reason: str = ""
+    spreads: Array | None = None  # where solving gave them
 
 
 class Robust(Method):
@@ -167,6 +168,7 @@ class Robust(Method):
                     f"The constraints are infeasible. {_conflict(system, minimum.residuals[limited], solved)}"
                 )
             reason = "solved" if minimum.converged else "interior_point_failed"
+            state = replace(state, spreads=solved.gaussian.spreads() if self.spread and solved.gaussian else None)
             return replace(state, states=minimum.states, residuals=minimum.residuals, stop_reason=reason), 1.0
         # The merit is exact once its slope exceeds the multipliers. A steeper one only shortens the steps.
         penalty = max(2 * np.max(minimum.forces[limited] * solved.units, initial=0.0), state.penalty / 2)
@@ -197,7 +199,7 @@ class Robust(Method):
         return Progress(len(state.rows), self.iterations, bool(state.stop_reason), note)
 
     def _finish(self, context: Context, state: RobustState) -> Outcome:
-        system, spreads, warning = context.system, None, ""
+        system, spreads, warning = context.system, state.spreads, ""
         attrs = {"cost": state.rows[-1]["cost"], "stop_reason": state.stop_reason}
         status = "converged" if state.stop_reason in ("solved", "small_decrease") else "not_converged"
         count = system.observation_count
@@ -206,7 +208,7 @@ class Robust(Method):
         if state.forces is not None:
             loss = self._loss(self.loss)
             weights = loss.weights(state.residuals[observed], state.forces[observed])
-            if self.spread and loss.curved and self._loss(self.model_loss).curved:
+            if spreads is None and self.spread and loss.curved and self._loss(self.model_loss).curved:
                 problem = self._convex(context, state)
                 spreads = problem.chain.solve(problem.weights(state.residuals), problem.targets).spreads()
                 if problem.limit_count or self.sparsity:

@@ -47,7 +47,7 @@ class LM(Cycling):
         steps, responses = np.split(solution.values, [chain.control_count])
         step = Step(
             reduced.expand(solution.states),
-            np.split(steps - controls, chain.control_edges[1:-1]),
+            np.split(steps - controls, np.cumsum(chain.ranks[chain.kinds])[:-1]),
             np.split(responses, np.cumsum([len(part) for part in about.innovations])[:-1]),
             reduced.gradient_norm(about),
         )
