@@ -7,7 +7,7 @@ from assim.errors import FitWarning, InputError, RunError
 from assim.version import __version__
 
 if TYPE_CHECKING:
-    from assim import models
+    from assim import kernels, models
     from assim.analysis.analyze import analyze
     from assim.core.compression import compress
     from assim.core.constraints import Constraint
@@ -74,13 +74,14 @@ _HOMES = {
     "runner": ["run"],
 }
 
-_MODULES = {"models": "assim.models", "plots": "assim.diagnostics.plots"}
+_MODULES = {"kernels": "assim.kernels", "models": "assim.models", "plots": "assim.diagnostics.plots"}
 
 __all__ = [
     "CGKF", "CGVKF", "EKF", "ETKF", "KF", "LETKF", "LM", "RTS", "VKF", "CGEnKF", "Constraint", "Dense", "Diagonal",
     "EnKF", "EnKS", "Experiment", "FitWarning", "InputError", "LMEnKS", "LowRank", "Observations", "Parameter",
     "Problem", "Robust", "RunError", "Spatial", "__version__", "analyze", "compress", "conjugate_gradients",
-    "diagnose", "least_squares", "models", "open_result", "plots", "read_observations", "run", "smooth", "sweep",
+    "diagnose", "kernels", "least_squares", "models", "open_result", "plots", "read_observations", "run", "smooth",
+    "sweep",
 ]  # fmt: skip
 
 

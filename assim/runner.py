@@ -55,6 +55,8 @@ class Job:
             raise InputError(f"The first argument must be an assim.Problem, not {type(self.problem).__name__}.")
         if not isinstance(self.method, Method):
             raise InputError(f"The method must be one such as assim.ETKF(members=40), not {self.method!r}.")
+        if self.problem._system.totals and not self.method._keeps_totals():
+            raise InputError(f"'{self.method.name}' can't conserve totals. The filters enkf, etkf and letkf can.")
         if self.problem._system.bounds and not self.method._keeps_bounds:
             able = ", ".join(name for name, method in METHODS.items() if method._keeps_bounds)
             raise InputError(f"'{self.method.name}' can't keep fields within bounds. These can: {able}.")

@@ -73,3 +73,17 @@ def test_an_occasional_exact_gradient_helps():
 def test_bad_input(arguments, message):
     with pytest.raises(assim.InputError, match=message):
         assim.least_squares(rosenbrock, **{"start": [0, 0]} | arguments)
+
+
+def test_a_truncated_step_leaves_weak_directions_alone():
+    rng = np.random.default_rng(0)
+    left, _, right = np.linalg.svd(rng.normal(size=(8, 4)), full_matrices=False)
+    matrix, rhs = left * [3, 1, 1e-5, 1e-6] @ right, rng.normal(size=8)
+    settings = {"jacobian": lambda x: matrix, "step": "truncated", "tolerance": 1e-13}
+    fit = assim.least_squares(lambda x: matrix @ x - rhs, np.zeros(4), rank=2, **settings)
+    assert fit.attrs["status"] == "converged"
+    np.testing.assert_allclose(fit["x"], np.linalg.pinv(matrix, 1e-3) @ rhs, atol=1e-5)
+    whole = assim.least_squares(lambda x: matrix @ x - rhs, np.zeros(4), rank=9, iterations=1, **settings)
+    assert whole["condition"][0] > 1e4 * fit["condition"][0]
+    with pytest.raises(assim.InputError, match="go together"):
+        assim.least_squares(lambda x: x, [1.0], rank=1)

@@ -113,3 +113,26 @@ def test_qg_4dvar_lowers_the_error():
 def test_qg_refuses_another_grid():
     with pytest.raises(assim.InputError, match="'y' differs"):
         advance(assim.models.QG(), assim.models.QG().initial_state().sortby("y", ascending=False), [0, 1])
+
+
+def test_a_cut_between_like_modes_is_sensitive():
+    phase = np.arange(201) * np.pi / 10
+    waves = [5 * np.sin(phase / 5), np.sin(phase), 1.001 * np.cos(phase), 0.1 * np.sin(3 * phase)]
+    series = xr.DataArray(np.transpose(waves), {"time": np.arange(201)}, ("time", "site"))
+    report = assim.models.LinearInverse(series, modes=2).sensitivity()
+    assert list(report["modes"]) == [1, 2, 3, 4]
+    assert report["condition"].idxmax() == report["gap"].idxmin() == 2
+    np.testing.assert_allclose(
+        report["explained"], np.cumsum(np.sort(series.var("time"))[::-1]) / series.var("time").sum().item(), 1e-3
+    )
+
+
+def test_the_tracer_moves_downwind():
+    model = assim.models.Tracer(size=20, courant=0.75)
+    rows = assim.Observations({"time": [0, 1], "index": 0, "value": 0.0}, std=1)
+    problem = assim.Problem(
+        model=model, background=model.initial_state(), background_error=assim.Diagonal(std=1), observations=rows
+    )
+    np.testing.assert_allclose(
+        problem._system.advance(np.eye(20), 1), 0.25 * np.eye(20) + 0.75 * np.roll(np.eye(20), 1, 1)
+    )

@@ -44,6 +44,7 @@ def analyze(
     variables: Sequence[str] | None = None,
     mask: str | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    conserve: str | Sequence[str] | Mapping[str, Any] | None = None,
     member_folder: str | os.PathLike[str] | None = None,
     overwrite_input: bool = False,
     seed: int = 0,
@@ -60,7 +61,7 @@ def analyze(
         window: How long before the first time and after the last an observation still counts, such as "3h".
         variables: The fields to update. By default, all.
         mask: A variable that is 0 in the cells to leave out.
-        bounds: As for `Problem`.
+        bounds, conserve: As for `Problem`.
         member_folder: Where to write the updated members, one file each, in the input's layout.
         overwrite_input: Let the result take over the memory of an ensemble in memory, whose values are then lost.
         **options: For a method given by name, `radius`, `vertical_radius`, `inflation`, `relaxation` and
@@ -94,7 +95,9 @@ def analyze(
         raise InputError("An Observations object has its own errors, names and options. Give them to it instead.")
 
     folded, warning = _folded(observations, prior, window)
-    problem = Problem(model=_unchanged, background=prior.background, observations=folded, times=[0], bounds=bounds)
+    problem = Problem(
+        model=_unchanged, background=prior.background, observations=folded, times=[0], bounds=bounds, conserve=conserve
+    )
     relabel = partial(_relabelled, prior=prior, times=observations.times, warning=warning)
     result = execute(
         Job(problem, chosen, seed, relabel=relabel, spare_members=overwrite_input or bool(prior.places)), how

@@ -40,6 +40,11 @@ def _bounds(text: str) -> tuple[Any, ...]:
     return tuple(_number(part, "--bounds") if part.strip() else None for part in text.split(":"))
 
 
+def _conserved(texts: list[str]) -> dict[str, Any]:
+    plain = {text.strip(): 1.0 for text in texts if "=" not in text}
+    return plain | _pairs([text for text in texts if "=" in text], "--conserve", "salt=cell_area")
+
+
 def analyze(arguments: Namespace) -> None:
     from assim.analysis.analyze import analyze as analyze_ensemble
     from assim.diagnostics.summary import summary
@@ -58,6 +63,7 @@ def analyze(arguments: Namespace) -> None:
             std=std,
             names=_pairs(arguments.name, "--name", "TEMP=sst") or None,
             bounds={name: _bounds(text) for name, text in _pairs(arguments.bounds, "--bounds", "ice=0:1").items()},
+            conserve=_conserved(arguments.conserve),
             window=float(window) if window and window.replace(".", "", 1).isdigit() else window,
             client=arguments.scheduler,
             **{name: getattr(arguments, name) for name in (*_PASSED_ON, *_READING)},

@@ -66,9 +66,9 @@ def sizes_vector(given: Any, layout: Layout, what: str) -> Array:
                 raise InputError(f"{what} names the unknown field '{name}'. {suggest(str(name), layout.fields)}")
         if absent := [name for name in layout.fields if name not in given]:
             raise InputError(f"{what} lacks the field '{absent[0]}'.")
-        values = np.concatenate([_over_field(given[f.name], f, layout, what) for f in layout.fields.values()])
+        values = np.concatenate([over_field(given[f.name], f, layout, what) for f in layout.fields.values()])
     elif isinstance(given, xr.DataArray) or np.ndim(given) == 0:
-        values = np.concatenate([_over_field(given, field, layout, what) for field in layout.fields.values()])
+        values = np.concatenate([over_field(given, field, layout, what) for field in layout.fields.values()])
     else:
         values = layout.flatten(given, what)
     if (bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
@@ -78,7 +78,7 @@ def sizes_vector(given: Any, layout: Layout, what: str) -> Array:
     return values.astype(float)
 
 
-def _over_field(given: Any, field: Field, layout: Layout, what: str) -> Array:
+def over_field(given: Any, field: Field, layout: Layout, what: str) -> Array:
     if isinstance(given, xr.DataArray):
         lacking = {dim: size for dim, size in zip(field.dims, field.shape, strict=True) if dim not in given.dims}
         return layout.pack_field(field, given.expand_dims(lacking), what)

@@ -23,6 +23,7 @@ from assim.core.parameters import Parameter, with_parameters
 from assim.core.roots import FactorRoot, Root
 from assim.core.system import System
 from assim.core.times import Times, as_times, calendar_of, require_same_calendar, to_numbers
+from assim.core.totals import totals_of
 from assim.errors import InputError
 
 
@@ -38,6 +39,8 @@ class Problem:
         model_error: The covariance Q of the error added from each time to the next. None is a perfect model.
         parameters: Those of the model's that are estimated with the state, by name.
         bounds: The least and the greatest value of fields, as in {"ice": (0, 1), "rain": (0, None)}.
+        conserve: The fields whose total an analysis keeps, member by member. A dict gives each one's weights, such
+            as the cells' areas: an array, or the name of a coordinate.
         constraints: Further inequalities on the state, as `Constraint`s.
         times: When the state is estimated. Each observation is compared at the nearest of them. By default
             they are the observations' own times, after `start`.
@@ -57,6 +60,7 @@ class Problem:
         model_error: Covariance | None = None,
         parameters: Mapping[str, Parameter] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        conserve: str | Sequence[str] | Mapping[str, Any] | None = None,
         constraints: Sequence[Constraint] = (),
         times: Any = None,
         start: Any = None,
@@ -69,7 +73,7 @@ class Problem:
             raise InputError('parameters must be a dict by name, as in {"rate": assim.Parameter(mean=1, std=0.5)}.')
         if isinstance(model, type):
             raise InputError(f"The model is the class {model.__name__}. Make one, as in {model.__name__}().")
-        prior, self._members = _read_background(background)
+        prior, self._members = read_background(background)
         if (self._members is None) == (background_error is None):
             raise InputError(
                 "Give a background_error, or a background with a 'member' dimension."
@@ -108,7 +112,8 @@ class Problem:
             given.bind(layout, axis, self._system.background.astype(float), f"constraint {number}")
             for number, given in enumerate(constraints)
         )
-        self._system = replace(self._system, bounds=Bounds.of(bounds, self._system.layout), constraints=limits)
+        box = Bounds.of(bounds, self._system.layout)
+        self._system = replace(self._system, bounds=box, totals=totals_of(conserve, layout, box), constraints=limits)
         self._truth = None if truth is None else _read_truth(truth, layout, axis)
         if not isinstance(burn_in, int | np.integer) or not 0 <= burn_in < len(axis):
             raise InputError(f"burn_in is {burn_in!r}, but must be a whole number from 0 to {len(axis) - 1}.")
@@ -165,7 +170,7 @@ def _bind(covariance: Covariance | None, layout: Layout, what: str) -> Root | No
     return covariance.bind(layout, what)
 
 
-def _read_background(background: Any) -> tuple[xr.Dataset, Array | MemberFiles | None]:
+def read_background(background: Any) -> tuple[xr.Dataset, Array | MemberFiles | None]:
     """One state, and the members if there are any."""
     if isinstance(background, Stored):
         return background

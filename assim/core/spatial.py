@@ -8,21 +8,22 @@ from typing import Any
 
 import numpy as np
 from pydantic import Field as Limits
-from pydantic import PositiveFloat
+from pydantic import PositiveFloat, PositiveInt
 
 from assim.arrays import Array
 from assim.core.correlation import Shape, correlation
 from assim.core.covariance import Covariance, std_vector
 from assim.core.grid import axes_of, measurable_axes, scattered_coordinates
 from assim.core.layout import Field, Layout
-from assim.core.roots import DiagonalRoot, Part, Root, SumRoot
+from assim.core.roots import DiagonalRoot, FactorRoot, Part, Root, SumRoot
+from assim.core.scattered import scattered_factor
 from assim.core.spectral import HorizontalRoot
 from assim.errors import InputError
 from assim.settings import Settings
 
 
 class Spatial(Settings, Covariance):
-    """Errors whose correlation falls with distance, on regular grids. Fields are independent of each other.
+    """Errors whose correlation falls with distance. Fields are independent of each other.
 
     Args:
         std, variance: As for `Diagonal`.
@@ -30,6 +31,7 @@ class Spatial(Settings, Covariance):
         correlation: "gaussian" is exp(-r^2 / 2 L^2); "matern" tends to it as `smoothness` grows;
             "gaspari_cohn" reaches zero at L.
         vertical_correlation: Between neighbouring levels. Levels j apart have its j-th power.
+        rank: How many modes stand for a field on a curvilinear grid or at scattered points, where no FFT applies.
     """
 
     std: Any = None
@@ -38,22 +40,29 @@ class Spatial(Settings, Covariance):
     correlation: Shape = "gaussian"
     smoothness: float = Limits(default=1.5, ge=0.25, le=20)
     vertical_correlation: float = Limits(default=0.0, ge=-1, le=1)
+    rank: PositiveInt | None = None
 
     def bind(self, layout: Layout, what: str) -> Root:
         std = std_vector(self.std, self.variance, layout, what)
         if isinstance(self.length, Mapping) and (unknown := set(self.length) - set(layout.fields)):
             raise InputError(f"{what}'s length names the unknown field '{min(unknown)}'.")
+        if self.rank and not any(scattered_coordinates(layout, field) for field in layout.fields.values()):
+            raise InputError(f"{what} has a rank, but no field has scattered latitudes and longitudes. Leave it out.")
         parts = [Part(self._field_root(layout, f, std[f.span], what), f.span) for f in layout.fields.values()]
         return parts[0].root if len(parts) == 1 else SumRoot(parts, layout.size)
 
     def _field_root(self, layout: Layout, field: Field, std: Array, what: str) -> Root:
         if not field.dims:
             return DiagonalRoot(std)
-        if scattered_coordinates(layout, field):
-            raise InputError(f"{what}: '{field.name}' is not on a regular grid. Use a Dense or LowRank covariance.")
         length = self.length.get(field.name) if isinstance(self.length, Mapping) else self.length
         if length is None:
             raise InputError(f"{what}'s length lacks the field '{field.name}'.")
+        function = partial(correlation, self.correlation, self.smoothness)
+        if scattered_coordinates(layout, field):
+            if self.rank is None:
+                raise InputError(f"{what}: '{field.name}' is not on a regular grid, so it needs a rank, such as 200.")
+            factor = scattered_factor(layout, field, function, length, self.vertical_correlation, self.rank, what)
+            return FactorRoot(np.multiply(factor, std, factor))
         axes = measurable_axes(layout, field)
         vertical = [index for index, axis in enumerate(axes) if axis.kind == "vertical"][:1]
         if self.vertical_correlation and not any(
@@ -61,7 +70,6 @@ class Spatial(Settings, Covariance):
         ):
             raise InputError(f"{what} has a vertical_correlation, but no coordinate is a depth, level or the like.")
         order = [*vertical, *(index for index in range(len(axes)) if index not in vertical)]
-        function = partial(correlation, self.correlation, self.smoothness)
         horizontal = HorizontalRoot([axes[index] for index in order[len(vertical) :]], function, length, what)
         levels = np.arange(field.shape[vertical[0]] if vertical else 1)
         values, vectors = np.linalg.eigh(self.vertical_correlation ** np.abs(levels[:, None] - levels))

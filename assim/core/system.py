@@ -19,6 +19,7 @@ from assim.core.model import Propagator
 from assim.core.operators import FunctionOperator
 from assim.core.roots import Root
 from assim.core.times import Times
+from assim.core.totals import Total
 from assim.errors import NonFiniteError, RunError
 from assim.linalg.differences import directional_derivatives
 
@@ -40,6 +41,7 @@ class System:
     places: pd.DataFrame  # the columns of the observation table that may be positions
     bounds: Bounds | None = None
     constraints: tuple[Limits, ...] = ()
+    totals: tuple[Total, ...] = ()
     huber: float | None = None  # where 4DVAR's loss on whitened misfits turns linear
 
     @property

@@ -21,7 +21,7 @@ from assim.experiment.sections import Moment, required
 from assim.experiment.user_code import load_function, with_arguments
 from assim.limits import require_memory
 from assim.linalg.kernel_chains import step_covariances, transitions
-from assim.models import QG, External, Function, Heat, Linear, LinearInverse, Lorenz63, Lorenz96
+from assim.models import QG, External, Function, Heat, Linear, LinearInverse, Lorenz63, Lorenz96, Tracer
 from assim.settings import Settings
 
 
@@ -113,6 +113,7 @@ _BUILT_IN = {
     "lorenz96": _self_describing(Lorenz96),
     "heat": _self_describing(Heat),
     "qg": _self_describing(QG),
+    "tracer": _self_describing(Tracer),
     "external": lambda values, table, times: Setup(External.from_table(values, table)),
     "linear": _linear,
     "linear_inverse": _linear_inverse,

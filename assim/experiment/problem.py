@@ -80,6 +80,7 @@ class Recipe:
             "model_error": self._model_error(setup),
             "parameters": self.parameters,
             "bounds": {name: (pair.lower, pair.upper) for name, pair in self.bounds.items()},
+            "conserve": {name: pair.weights or 1.0 for name, pair in self.bounds.items() if pair.conserve},
             "constraints": [_constraint(section, f"constraints.{name}") for name, section in self.constraints.items()],
             "burn_in": self.time.burn_in,
         }

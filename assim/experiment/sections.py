@@ -78,9 +78,10 @@ class ErrorSection(Settings):
     correlation: Shape | None = None
     smoothness: float | None = None
     vertical_correlation: float | None = None
+    rank: PositiveInt | None = None
 
     def _spatial(self) -> dict[str, Any]:
-        keys = ("length", "correlation", "smoothness", "vertical_correlation")
+        keys = ("length", "correlation", "smoothness", "vertical_correlation", "rank")
         return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
 
     @model_validator(mode="after")
@@ -146,6 +147,14 @@ class ConstraintSection(Settings):
 class BoundsSection(Settings):
     lower: float | None = None
     upper: float | None = None
+    conserve: bool = False
+    weights: str | None = None
+
+    @model_validator(mode="after")
+    def _weights_have_a_use(self) -> Self:
+        if self.weights is not None and "conserve" not in self.model_fields_set:
+            raise ValueError("has weights, which need conserve = true.")
+        return self
 
 
 class ObservationsSection(ReadOptions):

@@ -10,6 +10,7 @@ from assim.arrays import Array
 
 _MEMORY = 10  # A step may rise above the last cost, but not above the greatest of this many.
 _SUFFICIENT = 1e-4
+_LONGEST = 1e10
 
 
 class Descent(NamedTuple):
@@ -33,7 +34,7 @@ def projected_gradient(
     """
     point = project(start)
     gradient, cost, length = product(point) + linear, 0.0, 1.0
-    recent = deque([cost], _MEMORY)
+    recent, shorts, threshold = deque([cost], _MEMORY), deque[float](maxlen=3), 0.5
     for iteration in range(iterations):
         if settled(point, gradient) and settled(point, gradient := product(point) + linear):  # Updates drift.
             return Descent(point, iteration, True)
@@ -44,10 +45,16 @@ def projected_gradient(
         part = 1.0 if whole else min(max(-slope / curvature, 0.0), 1.0)
         point, gradient = point + part * direction, gradient + part * bent
         recent.append(cost := cost + part * slope + part**2 * curvature / 2)
-        # Barzilai and Borwein's two lengths, in turn.
-        long, short = (direction @ (direction / scaling), curvature), (curvature, bent @ (scaling * bent))
-        above, below = short if iteration % 2 else long
-        length = min(float(above / below), 1e10) if curvature > 0 else min(10 * length, 1e10)
+        if curvature <= 0:
+            length = min(10 * length, _LONGEST)
+            continue
+        # Barzilai and Borwein's two lengths. The short one is taken while they differ much, which damps what the
+        # long one would magnify. Elements that the set holds still have no say in it.
+        moving = bent * (direction != 0)
+        long = float(direction @ (direction / scaling)) / curvature
+        shorts.append(curvature / float(moving @ (scaling * moving)))
+        differ = shorts[-1] < threshold * long
+        length, threshold = (min(shorts), 0.9 * threshold) if differ else (min(long, _LONGEST), 1.1 * threshold)
     return Descent(point, iterations, False)
 
 

@@ -107,6 +107,9 @@ class Method(Settings):
     _keeps_bounds: ClassVar[bool] = False
     _keeps_constraints: ClassVar[bool] = False
 
+    def _keeps_totals(self) -> bool:
+        return False
+
     def _system(self, problem: Problem) -> System:
         """The problem as this method needs it. Raises InputError if the two don't go together."""
         return problem._system_with_covariance()

@@ -7,5 +7,6 @@ from assim.models.linear import Linear
 from assim.models.linear_inverse import LinearInverse
 from assim.models.lorenz import Lorenz63, Lorenz96
 from assim.models.qg import QG
+from assim.models.tracer import Tracer
 
-__all__ = ["QG", "External", "Function", "Heat", "Linear", "LinearInverse", "Lorenz63", "Lorenz96"]
+__all__ = ["QG", "External", "Function", "Heat", "Linear", "LinearInverse", "Lorenz63", "Lorenz96", "Tracer"]

@@ -14,6 +14,7 @@ from assim.core.model import Model, Propagator, require_estimable
 from assim.core.roots import FactorRoot
 from assim.core.times import Interval, Times
 from assim.errors import InputError
+from assim.linalg.truncated import SVD
 
 
 class LinearInverse(Model):
@@ -43,11 +44,11 @@ class LinearInverse(Model):
         seasons = self._seasons(self._times)
         self._climate = np.array([states[seasons == season].mean(axis=0) for season in np.unique(seasons)])
         anomalies = states - self._climate[seasons]
-        _, singular, patterns = np.linalg.svd(anomalies, full_matrices=False)
+        weights, singular, patterns = np.linalg.svd(anomalies, full_matrices=False)
         available = min(int((singular > 1e-10 * singular[0]).sum()), len(states) - 2)
         if not isinstance(modes, int | np.integer) or not 1 <= modes <= available:
             raise InputError(f"modes is {modes!r}, but the training series supports 1 to {available}.")
-        self._patterns = patterns[:modes]
+        self._patterns, self._all_components, self._available = patterns[:modes], weights * singular, available
         components = anomalies @ self._patterns.T
         self._regression = np.linalg.lstsq(components[:-1], components[1:])[0]
         self.background_error = self._covariance_of(components)
@@ -56,6 +57,26 @@ class LinearInverse(Model):
     def climatology(self, time: Any) -> xr.Dataset:
         """The mean state at `time`, which is the background that goes with `background_error`."""
         return self._layout.to_dataset(self._climate[self._seasons(Times(time))[0]])
+
+    def sensitivity(self) -> xr.Dataset:
+        """How the fit depends on where the EOFs are cut off, for up to twice as many `modes` as it has.
+
+        It is that of the regression of each kept component on the anomalies before, by their truncated SVD.
+        """
+        svd, after = SVD.of(self._all_components[:-1]), self._all_components[1:]
+        ranks = np.arange(1, min(2 * len(self._patterns), self._available, svd.rank) + 1)
+        variances, values = np.sum(self._all_components**2, axis=0), np.append(svd.values, 0)
+        columns = {
+            "explained": (np.cumsum(variances)[ranks - 1] / variances.sum(), "part of the variance that is kept"),
+            "gap": (1 - values[ranks] / values[ranks - 1], "relative fall of the singular values at the cut"),
+            "condition": (
+                [max(svd.relative_condition(target, rank) for target in after.T[:rank]) for rank in map(int, ranks)],
+                "greatest relative condition number of a kept component's regression",
+            ),
+        }
+        return xr.Dataset(
+            {name: ("modes", data, {"long_name": text}) for name, (data, text) in columns.items()}, {"modes": ranks}
+        )
 
     def _seasons(self, times: Times) -> Array:
         if times.dates != self._times.dates:

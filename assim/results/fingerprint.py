@@ -82,6 +82,8 @@ def of_problem(problem: Problem) -> Fingerprint:
     marks: Fingerprint = {f"the model's file {path.name}": of_file(path) for path in system.model.files()}
     if system.bounds:
         marks["the bounds"] = repr(system.bounds.limits)
+    for total in system.totals:
+        marks[f"the conserved total of {total.name}"] = _digest(total.weights)
     for limits in system.constraints:
         probe = system.background + np.cos(np.arange(len(system.times)))[:, None] * 1e-3
         marks[f"the {limits.name}"] = _digest(limits.excess(probe))

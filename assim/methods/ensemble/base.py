@@ -16,6 +16,7 @@ from assim.engine.ensemble import Blocks, Tiles, moments
 from assim.errors import InputError, NonFiniteError
 from assim.linalg.transform import Transform
 from assim.methods.base import NOT_STORED, Context, Method, Outcome, Progress
+from assim.methods.ensemble.conservation import conserved
 from assim.methods.ensemble.cycle import Innovations, forecast
 from assim.methods.ensemble.inflation import adapted, inflate, rotation
 from assim.methods.ensemble.local import Localizer, observation_positions, taper_for
@@ -71,6 +72,9 @@ class EnsembleFilter(MaybeHuber, Method):
 
     _keeps_bounds: ClassVar[bool] = True
 
+    def _keeps_totals(self) -> bool:
+        return True
+
     def _perturbs(self) -> bool:
         return False
 
@@ -119,7 +123,7 @@ class EnsembleFilter(MaybeHuber, Method):
         if self.adaptive_inflation:
             state = replace(state, inflation=adapted(state.inflation, innovations))
             context.record.score("inflation", k, state.inflation)
-        return self._report(context, *self._analyse(context, state, prior, innovations))
+        return self._report(context, *self._analyse(context, state, members, prior, innovations))
 
     def _screen(self, context: Context, innovations: Innovations, k: int, local: bool) -> Innovations:
         """Record how the observations compare with the forecast, and leave out those that fail the check."""
@@ -140,10 +144,10 @@ class EnsembleFilter(MaybeHuber, Method):
         return kept
 
     def _analyse(
-        self, context: Context, state: FilterState, prior: Tiles, innovations: Innovations
+        self, context: Context, state: FilterState, members: Blocks, prior: Tiles, innovations: Innovations
     ) -> tuple[FilterState, Tiles, Transform | None]:
         """The state, the prior for the sake of its moments, and any transform."""
-        k, past, seen = state.done - 1, state.past, None
+        k, past, seen, totals = state.done - 1, state.past, None, context.system.totals
         perturb = context.stream.at("observations", k) if self._perturbs() else None
         turn = rotation(prior.members, context.stream.at("rotation", k)) if self.rotate else None
         if state.localizer:
@@ -159,10 +163,12 @@ class EnsembleFilter(MaybeHuber, Method):
                 seen = innovations.gain.seen_directions()
                 seen = seen + turn.increment(seen) if turn else seen
             transform = transform.then(turn) if turn else transform
-            in_place = context.spare_members and not (k or self.relaxation or context.engine.workers)
+            in_place = context.spare_members and not (k or self.relaxation or context.engine.workers or totals)
             prior, analysis = prior.before_and_after(transform, 1.0 if self.relaxation else state.inflation, in_place)
             if self.relaxation:
                 analysis = analysis.map(inflate, prior, state.inflation, self.relaxation)
+        if totals:
+            analysis = conserved(context, analysis, members, k)
         analysis = analysis.within(context.system.bounds)
         return FilterState(state.inflation, state.localizer, state.done, analysis, seen, past), prior, transform
 

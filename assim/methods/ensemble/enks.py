@@ -32,6 +32,9 @@ class EnKS(MaybeLocalized, EnsembleFilter):
     def _perturbs(self) -> bool:
         return self.stochastic
 
+    def _keeps_totals(self) -> bool:
+        return self.lag == 0
+
     def _memory(self, problem: Problem) -> int:
         times = len(problem._system.times)
         return super()._memory(problem) // 4 * (4 + (times if self.lag is None else min(self.lag, times)))

@@ -14,6 +14,7 @@ from assim.core.random import Stream
 from assim.errors import InputError, RunError
 from assim.linalg.cg import conjugate_gradients
 from assim.linalg.differences import directional_derivatives
+from assim.linalg.truncated import SVD
 from assim.methods.variational.loop import (
     CLASSIC_PROBABILITY,
     Damping,
@@ -29,7 +30,8 @@ Function = Callable[[Array], Any]
 
 class _Options(Damping):
     iterations: PositiveInt = 1000
-    step: Literal["exact", "cg", "cauchy"] = "exact"
+    step: Literal["exact", "cg", "cauchy", "truncated"] = "exact"
+    rank: PositiveInt | None = None
     cg_iterations: PositiveInt = 10
     gradient_std: PositiveFloat | None = None
     kappa: PositiveFloat = 100.0
@@ -54,9 +56,9 @@ def least_squares(
         gradient: A noisy estimate of J'F, used in its place.
         seed: Seeds the choice between the two gradients.
         **settings: The loop's settings as for `LM`, and these. `step`: "exact", "cg" (at most
-            `cg_iterations`) or "cauchy". `gradient_std` (sigma) and `kappa` give p by (4.6).
-            `exact_probability`: how often J'F is used after all. `tolerance`: stop when an undamped step
-            with J'F would change the cost or x by less than this part.
+            `cg_iterations`), "cauchy", or "truncated" to J's `rank` leading singular vectors. `gradient_std` (sigma)
+            and `kappa` give p by (4.6). `exact_probability`: how often J'F is used after all. `tolerance`: stop when
+            an undamped step with J'F would change the cost or x by less than this part.
 
     Returns:
         `x`, a row for each iteration, and the attributes `cost`, `status` and `stop_reason`.
@@ -64,6 +66,8 @@ def least_squares(
     options = _Options.from_table(settings, "")
     if gradient is not None and options.gradient_std is None and options.probability is None:
         raise InputError("A noisy gradient needs gradient_std, or a fixed probability.")
+    if (options.step == "truncated") != (options.rank is not None):
+        raise InputError('step="truncated" and rank go together.')
     point = np.atleast_1d(as_numbers(start, "start")).astype(float)
     if point.ndim != 1:
         raise InputError(f"start must be a vector, not of shape {point.shape}.")
@@ -125,12 +129,20 @@ class _Rule:
         def hessian(vector: Array) -> Array:
             return jacobian @ vector @ jacobian + gamma**2 * vector
 
-        if options.step == "exact":
+        details: dict[str, Any] = {"exact_gradient": exact}
+        if options.rank:
+            svd = SVD.of(jacobian)
+            rank = min(options.rank, svd.rank)
+            step = -(svd.right[:rank] @ gradient / (svd.values[:rank] ** 2 + gamma**2)) @ svd.right[:rank]
+            details["condition"], undamped = svd.relative_condition(residual, rank), svd.solve(residual, rank)
+        elif options.step == "exact":
             damped = np.vstack([jacobian, gamma * np.eye(len(point))])
             step = -np.linalg.lstsq(damped, np.linalg.lstsq(damped.T, gradient)[0])[0]
         else:  # The Cauchy step is the first of CG.
             count = options.cg_iterations if options.step == "cg" else 1
             step = conjugate_gradients(hessian, -gradient, iterations=count).solution
+        if exact and not options.rank:
+            undamped = np.linalg.lstsq(jacobian, residual)[0]
         cost = self.cost(point + step)
         return Proposal(
             point + step if np.isfinite(cost) else None,
@@ -138,12 +150,12 @@ class _Rule:
             float(-gradient @ step - step @ hessian(step) / 2),
             float(np.linalg.norm(gradient)),
             probability,
-            self._settled(point, residual, jacobian) if exact else "",
-            {"exact_gradient": exact},
+            self._settled(point, residual, jacobian, undamped) if exact else "",
+            details,
         )
 
-    def _settled(self, point: Array, residual: Array, jacobian: Array) -> str:
-        step, tolerance = np.linalg.lstsq(jacobian, residual)[0], self.options.tolerance
+    def _settled(self, point: Array, residual: Array, jacobian: Array, step: Array) -> str:
+        tolerance = self.options.tolerance
         if np.linalg.norm(step) < tolerance * (np.linalg.norm(point) + tolerance):
             return "small_step"
         return "small_decrease" if np.sum((jacobian @ step) ** 2) < tolerance * residual @ residual else ""

@@ -16,6 +16,7 @@ _MEANINGS = {
     "tau": "finite-difference step",
     "members": "ensemble size",
     "exact_gradient": "whether the exact gradient was used",
+    "condition": "relative condition number of the undamped, truncated step",
     "step_length": "part of the Gauss-Newton step that was taken",
     "inner_iterations": "iterations of the convex solver",
     "violation": "most by which a constraint is exceeded",

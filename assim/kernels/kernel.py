@@ -1,0 +1,79 @@
+"""Kernel functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+from scipy.spatial.distance import cdist
+
+from assim.arrays import Array
+from assim.core.layout import as_numbers
+from assim.errors import InputError
+from assim.kernels.estimator import Estimator
+from assim.settings import Settings
+
+_BLOCK_VALUES = 2**22
+_DIAGONAL_BLOCK = 64
+
+
+class Kernel(Settings):
+    kernel: Literal["rbf", "linear", "poly"] | Callable[[Array, Array], Any] = "rbf"
+    gamma: PositiveFloat | Literal["scale", "auto"] = "scale"
+    degree: PositiveInt = 3
+    coef0: NonNegativeFloat = 0.0
+
+    def on(self, samples: Array) -> "Kernel":
+        """With a number for gamma."""
+        if not isinstance(self.gamma, str):
+            return self
+        variance = samples.var() if self.gamma == "scale" else 1.0
+        return self.model_copy(update={"gamma": 1 / (samples.shape[1] * (float(variance) or 1.0))})
+
+    def __call__(self, first: Array, second: Array) -> Array:
+        """k (a, b), between the rows of `first` (a, d) and `second` (b, d)."""
+        if self.kernel == "rbf":
+            return np.asarray(np.exp(-float(self.gamma) * cdist(first, second, "sqeuclidean")))
+        if callable(self.kernel):
+            values = as_numbers(self.kernel(first, second), "The kernel's values").astype(float)
+        else:
+            values = first @ second.T
+            values = (float(self.gamma) * values + self.coef0) ** self.degree if self.kernel == "poly" else values
+        if values.shape != (len(first), len(second)) or not np.isfinite(values).all():
+            wanted = len(first), len(second)
+            raise InputError(f"The kernel's values have shape {values.shape}, not {wanted}, or are not finite.")
+        return values
+
+    def column(self, samples: Array, index: int) -> Array:
+        return self(samples[index : index + 1], samples)[0]
+
+    def diagonal(self, samples: Array) -> Array:
+        if self.kernel == "rbf":
+            return np.ones(len(samples))
+        blocks = np.array_split(samples, 1 + len(samples) // _DIAGONAL_BLOCK)
+        diagonal = np.concatenate([self(block, block).diagonal() for block in blocks])
+        if diagonal.min() < 0:
+            raise InputError("The kernel of a sample with itself is negative, so it is no kernel.")
+        return diagonal
+
+    def expansion(self, samples: Array, centres: Array, coefficients: Array) -> Array:
+        """k(samples, centres) @ `coefficients`, a block at a time."""
+        return np.concatenate([self(block, centres) @ coefficients for block in in_blocks(samples, len(centres))])
+
+
+def in_blocks(samples: Array, width: int) -> list[Array]:
+    return np.array_split(samples, min(len(samples), 1 + len(samples) * width // _BLOCK_VALUES))
+
+
+@dataclass(eq=False, kw_only=True)
+class WithKernel(Estimator):
+    kernel: str | Callable[[Array, Array], Any] = "rbf"
+    gamma: float | str = "scale"
+    degree: int = 3
+    coef0: float = 0.0
+
+    def _training(self, given: Any) -> Array:
+        samples = super()._training(given)
+        self._kernel = Kernel.from_table({name: getattr(self, name) for name in Kernel.model_fields}, "").on(samples)
+        return samples

@@ -1,0 +1,58 @@
+"""The soft margin of SVC and SVDD, which decides the solver."""
+
+from dataclasses import dataclass
+from typing import Literal, Self, cast, get_args
+
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+
+from assim.arrays import Array
+from assim.kernels.kernel import Kernel, WithKernel
+from assim.limits import require_memory
+from assim.linalg.box_qp import BoxSolver
+from assim.linalg.nearest_point import Rule
+from assim.settings import Settings
+
+
+class Margin(Settings):
+    C: float = Field(gt=0, allow_inf_nan=True)
+    loss: Literal["l1", "l2"]
+    solver: Literal[Rule, BoxSolver] | None
+    tol: PositiveFloat
+    max_iter: PositiveInt
+
+    @model_validator(mode="after")
+    def _solver_fits(self) -> Self:
+        if self.solver not in (None, *(choices := get_args(BoxSolver if self.loss == "l1" else Rule))):
+            raise ValueError(f"With loss '{self.loss}', the solver is one of: {', '.join(choices)}.")
+        return self
+
+    @property
+    def box_options(self) -> tuple[BoxSolver, float, int]:
+        return cast(BoxSolver, self.solver or "gradient"), self.tol, self.max_iter
+
+    @property
+    def simplex_options(self) -> tuple[Rule, float, int]:
+        return cast(Rule, self.solver or "improved_mdm"), self.tol, self.max_iter
+
+    @property
+    def ridge(self) -> float:
+        """What the L2 margin adds to the dual Hessian's diagonal."""
+        return 1 / (2 * self.C) if self.loss == "l2" else 0.0
+
+    def matrix(self, kernel: Kernel, samples: Array, unknowns: int) -> Array:
+        """The whole kernel matrix, which the L1 margin's solvers multiply by."""
+        values = 3 * len(samples) ** 2 + 6 * unknowns**2 * (self.solver == "newton")
+        require_memory(8 * values, "The L1 margin's matrices", 'Use loss="l2", which keeps only a few columns.')
+        return kernel(samples, samples)
+
+
+@dataclass(eq=False, kw_only=True)
+class WithMargin(WithKernel):
+    C: float = 1.0
+    loss: str = "l1"
+    solver: str | None = None
+    tol: float = 1e-3
+    max_iter: int = 200_000
+
+    def _margin(self) -> Margin:
+        return Margin.from_table({name: getattr(self, name) for name in Margin.model_fields}, "")

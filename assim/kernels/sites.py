@@ -1,0 +1,82 @@
+"""Where observations would tell most about an ensemble."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from assim.analysis.prior import Prior
+from assim.arrays import Array
+from assim.core.compression import typical_spread
+from assim.core.covariance import sizes_vector
+from assim.core.flags import Flag
+from assim.core.layout import Layout
+from assim.core.matching import matched
+from assim.core.observations import Observations
+from assim.core.operators import build_operator
+from assim.core.problem import read_background
+from assim.errors import InputError
+from assim.limits import require_memory
+from assim.linalg.greedy import informative_columns
+
+
+def choose_sites(
+    ensemble: Any, count: int, *, std: float | Mapping[str, float] | None = None, candidates: Any = None
+) -> pd.DataFrame:
+    """The `count` sites whose observations, one after another, remove most of an ensemble's variance.
+
+    Args:
+        ensemble: Fields along `member`, an array with members first, or NetCDF files, for one time.
+        std: The observations' error: a number, or a dict by field. Candidates may have a `std` column instead.
+        candidates: A table of possible observations, which needs no times or values. By default, all cells.
+
+    Returns:
+        The chosen rows in order, with `explained`: the part of the variance that they have removed so far.
+    """
+    prior = Prior(ensemble, None, None)
+    if prior.times and len(prior.times) > 1:
+        raise InputError("The ensemble has several times. Select one, or make the times members.")
+    layout, members = prior.layout, np.asarray(read_background(prior.background)[1])
+    require_memory(40 * members.size, "Choosing among these members' sites", "Use fewer fields or members.")
+    anomalies = layout.flatten_finite(members, "The ensemble", ("member",)) - members.mean(axis=0, dtype=float)
+    if not np.ptp(members, axis=0).any():
+        raise InputError("The members are all equal, so no site tells anything.")
+    anomalies /= np.sqrt(len(members) - 1)
+    if candidates is None:
+        if std is None or not (errors := sizes_vector(std, layout, "std")).all():
+            raise InputError("std, the error of an observation, is required and must be positive.")
+        table, usable, seen = None, np.arange(layout.size), anomalies / errors
+    else:
+        table, usable, seen = _seen_by(candidates, std, layout, anomalies)
+    if not isinstance(count, int | np.integer) or not 1 <= count <= len(usable):
+        raise InputError(f"count is {count!r}, but must be a whole number from 1 to {len(usable)}, the usable sites.")
+    anomalies /= typical_spread(np.einsum("ij,ij->j", anomalies, anomalies), layout)
+    gram = anomalies @ anomalies.T
+    chosen, removed = informative_columns(gram, seen, count)
+    rows = pd.DataFrame([_place(layout, cell) for cell in chosen]) if table is None else table.iloc[usable[chosen]]
+    return rows.assign(explained=np.cumsum(removed) / np.trace(gram))
+
+
+def _seen_by(candidates: Any, std: Any, layout: Layout, anomalies: Array) -> tuple[pd.DataFrame, Array, Array]:
+    """The table, its rows that lie on the grid and have no missing value, and their whitened anomalies."""
+    try:
+        table = candidates if isinstance(candidates, pd.DataFrame) else pd.DataFrame(candidates)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The candidates must be a table, such as read_observations gives: {error}") from None
+    rows = matched(Observations(table.assign(time=0.0, value=table.get("value", 0.0)), std=std), layout, None)
+    operator, flags = build_operator(rows, layout)
+    usable = np.flatnonzero((flags == Flag.USED) & ~rows.no_field & np.isfinite(rows.values))
+    assert rows.std is not None
+    return table, usable, operator.select(usable, None)(anomalies) / rows.std[usable]
+
+
+def _place(layout: Layout, element: int) -> dict[Any, Any]:
+    """An element's field and coordinates, or its index where the field has none."""
+    field = next(field for field in layout.fields.values() if element < field.span.stop)
+    cell = layout.cells[element] - field.first_cell
+    at = dict(zip(field.dims, np.unravel_index(cell, field.shape), strict=True))
+    own = {name: c for name, c in layout.coords.coords.items() if c.dims and set(c.dims) <= set(at)}
+    place = {name: c.isel(at, missing_dims="ignore").item() for name, c in own.items()}
+    unnamed = {dim: int(at[dim]) for dim in at if not any(dim in c.dims for c in own.values())}
+    return {"variable": field.name, **(place | unnamed if place else {"index": int(cell)})}
