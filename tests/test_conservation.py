@@ -53,7 +53,7 @@ def test_each_time_keeps_its_own_total_even_in_place():
 def test_the_command(command):
     prior().to_netcdf("prior.nc")
     Path("rows.csv").write_text("lat,lon,ice\n60,0,0.1\n")
-    given = "--ensemble prior.nc --observations rows.csv --std 0.2 --conserve ice=area --conserve t -o out.nc"
+    given = "--ensemble prior.nc --observations rows.csv --std 0.2 --conserve ice=area t -o out.nc"
     assert command("analyze", *given.split())[0] == 0
     with assim.open_result("out.nc") as result:
         change = result["ensemble"].to_dataset() - prior()

@@ -206,7 +206,7 @@ def test_chosen_sites_explain_what_an_analysis_removes():
     offered = pd.DataFrame({"lat": [50, *rng.uniform(5, 10, 9)], "lon": rng.uniform(0, 15, 10)}, list("abcdefghij"))
     for candidates in (None, offered):
         sites = choose_sites(members, 4, std=0.5, candidates=candidates)
-        rows = assim.Observations(sites.assign(time=0, value=0.0), std=0.5)
+        rows = assim.Observations(sites.assign(time=0, value=0.0))
         left = assim.analyze(members, rows)["ensemble"]["sst"].var("member").sum() / members.var("member").sum()
         assert sites["explained"].iloc[-1] == pytest.approx(1 - left.item())
     assert "a" not in choose_sites(members, 9, std=0.5, candidates=offered).index
@@ -227,3 +227,40 @@ def test_pacific_sites_beat_random_ones(data):
     rng = np.random.default_rng(0)
     by_chance = [error(rng.choice(sea.sum(), 10, replace=False)) for _ in range(101)]
     assert error(choose_sites(training, 10, std=0.4)["index"].to_numpy()) < np.median(by_chance)
+
+
+@pytest.mark.parametrize("dims", [("node",), ("j", "i")])
+def test_distances_on_a_plane_mesh_come_from_its_coordinates(dims):
+    x, y = np.random.default_rng(0).uniform(0, 100, (2, *(12,) * len(dims)))
+    state = xr.DataArray(0 * x, {"xc": (dims, x), "yc": (dims, y)}, dims, "h")
+    distances = cdist(*[np.c_[x.ravel(), y.ravel()]] * 2)
+    factor = assim.Spatial(std=1, length=10, rank=999).bind(Layout(state.to_dataset()), "B").rows()
+    assert_allclose(factor.T @ factor, np.exp(-(distances**2) / 200), atol=1e-9)
+    with pytest.raises(assim.InputError, match="needs a rank"):
+        assim.Spatial(std=1, length=10).bind(Layout(state.to_dataset()), "B")
+    members = (state + xr.DataArray([-1.0, 0, 1], dims="member")).rename("h")
+    site = assim.Observations(choose_sites(members, 1, std=1).assign(time=0, value=1.0))
+    moved = assim.analyze(members, site, radius=40)["analysis"]["h"].values.ravel() != 0
+    assert list(moved) == list(distances[0] < 40)
+
+
+def test_members_go_by_any_of_their_names():
+    fields = xr.DataArray(blobs(2)[0].T[None], {"time": [5]}, ("time", "lon", "realization"))
+    assert SVDD().fit(fields).predict(fields.assign_coords(time=[6])).shape == (36,)
+
+
+def test_a_plain_ball_may_lie_far_from_the_origin():
+    near, far = (
+        SVDD(C=0.11, kernel="linear", tol=1e-7).fit(X := blobs(2)[0] + shift).decision_function(X) for shift in (0, 1e7)
+    )
+    assert_allclose(far, near, atol=1e-4)
+
+
+def test_candidates_in_a_file_and_with_some_errors_of_their_own(tmp_path):
+    members = xr.DataArray(np.outer([-1, 0, 1], [1.0, 2, 3]), {"x": [0, 1, 2]}, ("member", "x"), "h")
+    table = pd.DataFrame({"x": [0, 2], "value": 0.0, "std": [np.nan, 100]})
+    table.to_csv(tmp_path / "rows.csv", index=False)
+    for candidates in (table, tmp_path / "rows.csv"):
+        assert choose_sites(members, 1, std=1, candidates=candidates)[["x", "explained"]].values.tolist() == [[0, 0.5]]
+    with pytest.raises(assim.InputError, match="No candidate"):
+        choose_sites(members, 1, std=1, candidates={"x": [7]})

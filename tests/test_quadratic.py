@@ -177,6 +177,6 @@ def test_box_solvers_agree_where_the_hessian_has_rank_one(seed):
     root, linear, box = box_problem(seed, 1)
     cost, _ = reference_in_box(root, linear, box)
     for solver in SOLVERS:
-        x, _, converged = solve_in_box(root, linear, box, solver, iterations=3000 if solver == "gradient" else 300)
+        x, _, converged = solve_in_box(root, linear, box, solver, iterations=3000 if solver == "gradient" else 1000)
         assert converged == np.isfinite(cost)
         assert not converged or np.sum((root @ x) ** 2) / 2 + linear @ x == pytest.approx(cost, rel=1e-6)

@@ -74,7 +74,9 @@ def _add_analyzing(parser: argparse.ArgumentParser) -> None:
     add("--window", metavar="DURATION", help="how far outside the prior's times observations count, such as 3h")
     add("--variables", nargs="+", metavar="NAME", help="the fields to update (default: all)")
     add("--mask", metavar="NAME", help="a variable that is 0 in the cells to leave out")
-    add("--conserve", action="append", default=[], metavar="FIELD[=WEIGHTS]", help="keep each member's total")
+    add(
+        "--conserve", action="extend", nargs="+", default=[], metavar="FIELD[=WEIGHTS]", help="keep each member's total"
+    )
     add("--bounds", action="append", default=[], metavar="FIELD=LOW:HIGH", help="either may be empty, as in rain=0:")
     add("--seed", type=int, default=0)
     _add_placement(parser.add_mutually_exclusive_group())

@@ -1,5 +1,6 @@
 """The axes of a field's regular grid."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -143,3 +144,22 @@ def scattered_coordinates(layout: Layout, field: Field) -> dict[Kind, xr.DataArr
             )
         found[kind] = in_degrees(first)
     return found
+
+
+def planar_coordinates(layout: Layout, field: Field) -> list[xr.DataArray]:
+    """The x and y of a field on a plane mesh or a bent plane grid. Empty for other fields."""
+
+    def named(coordinate: xr.DataArray, letter: str) -> bool:
+        attrs = coordinate.attrs
+        marked = attrs.get("axis") == letter.upper() or attrs.get("standard_name") == f"projection_{letter}_coordinate"
+        return marked or bool(re.fullmatch(f"(.+_)?{letter}(c|_.+)?", str(coordinate.name).lower()))
+
+    own = [
+        coordinate
+        for name, coordinate in layout.coords.coords.items()
+        if coordinate.dims and set(coordinate.dims) <= set(field.dims) and coordinate.dtype.kind in "fiu"
+        if kind_of(name, coordinate.attrs) == "plain"
+    ]
+    own.sort(key=lambda coordinate: coordinate.name not in field.dims)  # A regular grid's own axes come first.
+    x, y = (next((c for c in own if named(c, letter)), None) for letter in "xy")
+    return [] if x is None or y is None or x.name == y.name or set(x.dims) != set(y.dims) else [x, y]

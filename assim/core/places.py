@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from assim.arrays import Array
 from assim.core.conventions import Kind
 from assim.core.correlation import EARTH_RADIUS_KM, unit_vectors
-from assim.core.grid import Axis, measurable_axes, scattered_coordinates
+from assim.core.grid import Axis, axes_of, measurable_axes, planar_coordinates, scattered_coordinates
 from assim.core.interpolation import position_column
 from assim.core.layout import Field, Layout
 from assim.core.observations import numeric_column
@@ -26,13 +27,18 @@ class _Coordinate:
 
 
 def _coordinates(layout: Layout, field: Field) -> list[_Coordinate]:
+    def spread(given: xr.DataArray, kind: Kind) -> _Coordinate:
+        values = given.expand_dims([dim for dim in field.dims if dim not in given.dims]).transpose(*field.dims)
+        return _Coordinate(Axis(str(given.name), np.zeros(0), kind, None), values.values.astype(float))
+
     if scattered := scattered_coordinates(layout, field):
-        found = []
-        for kind in _ON_A_SPHERE:
-            if (given := scattered.get(kind)) is not None:
-                values = given.expand_dims([dim for dim in field.dims if dim not in given.dims]).transpose(*field.dims)
-                found.append(_Coordinate(Axis(str(given.name), np.zeros(0), kind, None), values.values.astype(float)))
-        return found
+        return [spread(scattered[kind], kind) for kind in _ON_A_SPHERE if kind in scattered]
+    if planar := planar_coordinates(layout, field):
+        others = axes_of(layout, field, tuple(map(str, planar[0].dims)))
+        levels = [
+            spread(xr.DataArray(a.values, dims=a.name, name=a.name), a.kind) for a in others if a.kind == "vertical"
+        ]
+        return [spread(given, "plain") for given in planar] + levels
     axes = measurable_axes(layout, field)
     return [_Coordinate(*pair) for pair in zip(axes, np.ix_(*(axis.values for axis in axes)), strict=True)]
 

@@ -13,10 +13,10 @@ from pydantic import PositiveFloat, PositiveInt
 from assim.arrays import Array
 from assim.core.correlation import Shape, correlation
 from assim.core.covariance import Covariance, std_vector
-from assim.core.grid import axes_of, measurable_axes, scattered_coordinates
+from assim.core.grid import axes_of, measurable_axes
 from assim.core.layout import Field, Layout
 from assim.core.roots import DiagonalRoot, FactorRoot, Part, Root, SumRoot
-from assim.core.scattered import scattered_factor
+from assim.core.scattered import scattered_factor, scattered_places
 from assim.core.spectral import HorizontalRoot
 from assim.errors import InputError
 from assim.settings import Settings
@@ -46,8 +46,11 @@ class Spatial(Settings, Covariance):
         std = std_vector(self.std, self.variance, layout, what)
         if isinstance(self.length, Mapping) and (unknown := set(self.length) - set(layout.fields)):
             raise InputError(f"{what}'s length names the unknown field '{min(unknown)}'.")
-        if self.rank and not any(scattered_coordinates(layout, field) for field in layout.fields.values()):
-            raise InputError(f"{what} has a rank, but no field has scattered latitudes and longitudes. Leave it out.")
+        if self.rank and not any(scattered_places(layout, field) for field in layout.fields.values()):
+            raise InputError(
+                f"{what} has a rank, but all fields seem to be on regular grids. Leave it out, or give the points of "
+                "a mesh the coordinates lat and lon, or x and y."
+            )
         parts = [Part(self._field_root(layout, f, std[f.span], what), f.span) for f in layout.fields.values()]
         return parts[0].root if len(parts) == 1 else SumRoot(parts, layout.size)
 
@@ -58,7 +61,7 @@ class Spatial(Settings, Covariance):
         if length is None:
             raise InputError(f"{what}'s length lacks the field '{field.name}'.")
         function = partial(correlation, self.correlation, self.smoothness)
-        if scattered_coordinates(layout, field):
+        if scattered_places(layout, field):
             if self.rank is None:
                 raise InputError(f"{what}: '{field.name}' is not on a regular grid, so it needs a rank, such as 200.")
             factor = scattered_factor(layout, field, function, length, self.vertical_correlation, self.rank, what)

@@ -35,7 +35,10 @@ def totals_of(given: Any, layout: Layout, bounds: Bounds | None) -> tuple[Total,
         field, what = layout.fields[name], f"The weights for the total of '{name}'"
         if isinstance(weights, str):
             if weights not in (known := layout.coords.coords):
-                raise InputError(f"{what} are '{weights}', which is no coordinate. {suggest(weights, known)}")
+                raise InputError(
+                    f"{what} are '{weights}', which is no coordinate. {suggest(weights, known)} Where variables "
+                    "are chosen, another is kept only if a field's coordinates or cell_measures attribute names it."
+                )
             weights = known[weights]
         weights = over_field(weights, field, layout, what).astype(float)
         if not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():

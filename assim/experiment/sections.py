@@ -101,7 +101,7 @@ class ErrorSection(Settings):
 class BackgroundSection(ErrorSection):
     mean: float | list[float] | str | None = None
     file: str | None = None
-    files: list[str] | None = Field(default=None, min_length=1)
+    files: list[str] | str | None = Field(default=None, min_length=1)
     variables: list[str] | None = None
 
     @model_validator(mode="after")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,17 +11,24 @@ import xarray as xr
 from scipy import sparse
 
 from assim.arrays import Array
+from assim.core.conventions import member_dim
 from assim.core.layout import as_numbers
 from assim.errors import FitWarning, InputError, suggest
+
+
+def _sample_dim(field: xr.DataArray) -> Hashable:
+    return member_dim(field.to_dataset(name="the samples")) or field.dims[0]
 
 
 def as_samples(given: Any) -> Array:
     """(samples, features). Whatever follows the first axis is flattened."""
     if isinstance(given, xr.Dataset | xr.DataTree):
         raise InputError("Give one field, with the samples along its first dimension, not a Dataset.")
-    if isinstance(given, xr.DataArray) and "member" in given.dims:
-        given = given.transpose("member", ...)
-    if isinstance(given, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, given.dtypes)):
+    if isinstance(given, xr.DataArray) and given.ndim:
+        given = given.transpose(_sample_dim(given), ...)
+    if isinstance(given, pd.DataFrame):
+        if text := [name for name, kind in given.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)]:
+            raise InputError(f"The samples' column '{text[0]}' is not numeric.")
         given = given.to_numpy(float, na_value=np.nan)
     if sparse.issparse(given):
         raise InputError("The samples are sparse. Make them dense, with toarray().")
@@ -34,8 +42,8 @@ def _feature_names(given: Any) -> dict[Any, list[Any]] | None:
     if isinstance(given, pd.DataFrame):
         return {"columns": list(given.columns)}
     if isinstance(given, xr.DataArray):
-        dims = [dim for dim in given.dims if dim != ("member" if "member" in given.dims else given.dims[0])]
-        return {dim: given[dim].values.tolist() for dim in dims}
+        dims = [dim for dim in given.dims if dim != _sample_dim(given)]
+        return {dim: given[dim].values.tolist() for dim in dims if given.sizes[dim] > 1}
     return None
 
 

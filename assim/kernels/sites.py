@@ -1,5 +1,6 @@
 """Where observations would tell most about an ensemble."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,8 @@ from assim.core.observations import Observations
 from assim.core.operators import build_operator
 from assim.core.problem import read_background
 from assim.errors import InputError
+from assim.io.readers.observations import stated_errors, table_for
+from assim.io.readers.options import ReadOptions
 from assim.limits import require_memory
 from assim.linalg.greedy import informative_columns
 
@@ -29,7 +32,7 @@ def choose_sites(
     Args:
         ensemble: Fields along `member`, an array with members first, or NetCDF files, for one time.
         std: The observations' error: a number, or a dict by field. Candidates may have a `std` column instead.
-        candidates: A table of possible observations, which needs no times or values. By default, all cells.
+        candidates: A file of observations, or a table, which needs no times or values. By default, all cells.
 
     Returns:
         The chosen rows in order, with `explained`: the part of the variance that they have removed so far.
@@ -54,29 +57,45 @@ def choose_sites(
     anomalies /= typical_spread(np.einsum("ij,ij->j", anomalies, anomalies), layout)
     gram = anomalies @ anomalies.T
     chosen, removed = informative_columns(gram, seen, count)
-    rows = pd.DataFrame([_place(layout, cell) for cell in chosen]) if table is None else table.iloc[usable[chosen]]
+    if table is None:
+        rows = pd.DataFrame([_place(layout, cell) for cell in chosen]).assign(std=errors[chosen])
+    else:
+        rows = table.iloc[usable[chosen]]
     return rows.assign(explained=np.cumsum(removed) / np.trace(gram))
 
 
 def _seen_by(candidates: Any, std: Any, layout: Layout, anomalies: Array) -> tuple[pd.DataFrame, Array, Array]:
     """The table, its rows that lie on the grid and have no missing value, and their whitened anomalies."""
-    try:
-        table = candidates if isinstance(candidates, pd.DataFrame) else pd.DataFrame(candidates)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The candidates must be a table, such as read_observations gives: {error}") from None
-    rows = matched(Observations(table.assign(time=0.0, value=table.get("value", 0.0)), std=std), layout, None)
+    if isinstance(candidates, str | os.PathLike):
+        table = table_for(layout, candidates, ReadOptions(), None, std)
+    elif isinstance(candidates, pd.DataFrame | Mapping):
+        table = _with_errors(candidates, std, layout)
+    else:
+        raise InputError(f"The candidates must be a table or a file of observations, not {type(candidates).__name__}.")
+    rows = matched(Observations(table.assign(time=0.0, value=table.get("value", 0.0))), layout, None)
     operator, flags = build_operator(rows, layout)
     usable = np.flatnonzero((flags == Flag.USED) & ~rows.no_field & np.isfinite(rows.values))
+    if not len(usable):
+        raise InputError("No candidate can be used: each is off the grid, masked, of no field, or has a missing value.")
     assert rows.std is not None
     return table, usable, operator.select(usable, None)(anomalies) / rows.std[usable]
 
 
+def _with_errors(candidates: Any, std: Any, layout: Layout) -> pd.DataFrame:
+    try:
+        table = candidates if isinstance(candidates, pd.DataFrame) else pd.DataFrame(candidates)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The candidates must be columns of one length: {error}") from None
+    return table if std is None else table.assign(std=stated_errors(table, layout, None, std, None, "The candidates"))
+
+
 def _place(layout: Layout, element: int) -> dict[Any, Any]:
-    """An element's field and coordinates, or its index where the field has none."""
+    """An element's field and coordinates, and its index unless each dimension has its own coordinate."""
     field = next(field for field in layout.fields.values() if element < field.span.stop)
     cell = layout.cells[element] - field.first_cell
     at = dict(zip(field.dims, np.unravel_index(cell, field.shape), strict=True))
     own = {name: c for name, c in layout.coords.coords.items() if c.dims and set(c.dims) <= set(at)}
     place = {name: c.isel(at, missing_dims="ignore").item() for name, c in own.items()}
-    unnamed = {dim: int(at[dim]) for dim in at if not any(dim in c.dims for c in own.values())}
-    return {"variable": field.name, **(place | unnamed if place else {"index": int(cell)})}
+    # Positions on a mesh can't be interpolated to, so its sites go by their index.
+    index = {} if place and all(dim in place for dim in at) else {"index": int(cell)}
+    return {"variable": field.name, **index, **place}

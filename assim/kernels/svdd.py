@@ -25,6 +25,9 @@ class SVDD(WithMargin):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         margin, samples = self._margin(), self._training(X)
+        # A plain ball is the same about any origin, and a far one would cost its digits.
+        self._origin = samples.mean(axis=0) * (self._kernel.kernel == "linear")
+        given, samples = samples, samples - self._origin
         count, diagonal, ridge = len(samples), self._kernel.diagonal(samples), margin.ridge / 2
         # The weights sum to 1, so a constant in the linear term changes only what `tol` is relative to.
         linear = (diagonal.mean() - diagonal) / 2
@@ -46,8 +49,8 @@ class SVDD(WithMargin):
 
             found = minimize_on_simplices(column, diagonal + ridge, linear, [slice(0, count)], *margin.simplex_options)
         alpha, self.support_ = found.point, np.flatnonzero(found.point)
-        self.support_vectors_, self.dual_coef_ = samples[self.support_], alpha[self.support_]
-        self._centre_norm = self.dual_coef_ @ self._overlaps(self.support_vectors_)
+        self.support_vectors_, self.dual_coef_ = given[self.support_], alpha[self.support_]
+        self._centre_norm = self.dual_coef_ @ self._overlaps(samples[self.support_])
         reaches = np.sort(self._squared_distances(samples) - margin.ridge * alpha)
         radius = reaches[-max(1, math.ceil(1 / margin.C)) if margin.loss == "l1" else -1]
         # The samples on the surface are there only to the solver's tolerance, and count as inside.
@@ -55,14 +58,14 @@ class SVDD(WithMargin):
         return self._fitted(found.converged, found.iterations)
 
     def _overlaps(self, samples: Array) -> Array:
-        return self._kernel.expansion(samples, self.support_vectors_, self.dual_coef_)
+        return self._kernel.expansion(samples, self.support_vectors_ - self._origin, self.dual_coef_)
 
     def _squared_distances(self, samples: Array) -> Array:
         return np.asarray(self._kernel.diagonal(samples) - 2 * self._overlaps(samples) + self._centre_norm)
 
     def score_samples(self, X: Any) -> Array:
         """Minus the squared distance from the centre. `offset_` is -R^2."""
-        return -self._squared_distances(self._samples(X))
+        return -self._squared_distances(self._samples(X) - self._origin)
 
     def decision_function(self, X: Any) -> Array:
         """Negative outside the ball."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from assim.arrays import Array
 from assim.core.layout import Layout
 from assim.core.matching import field_named
 from assim.errors import InputError, suggest
@@ -128,8 +129,15 @@ def table_for(
     table = read_table(source, options, lambda name: field_named(name, layout, names) is not None)
     if "variance" in table and "std" not in table:
         table["std"] = np.sqrt(table.pop("variance"))
-    given = std if variance is None else variance
     label = os.fspath(source) if isinstance(source, str | os.PathLike) else "The observations"
+    table["std"] = stated_errors(table, layout, names, std, variance, label)
+    return table
+
+
+def stated_errors(
+    table: pd.DataFrame, layout: Layout, names: Mapping[str, str] | None, std: Any, variance: Any, label: str
+) -> Array:
+    given = std if variance is None else variance
     own = table["std"].to_numpy(float, copy=True) if "std" in table else np.full(len(table), np.nan)
     if not len(table):
         raise InputError(f"{label} has no rows.")
@@ -156,5 +164,4 @@ def table_for(
                 f"--std {spelt.iloc[0]}={error:g} (std={{...}})."
             )
         own[rows] = error if variance is None else np.sqrt(error)
-    table["std"] = own
-    return table
+    return own

@@ -26,9 +26,8 @@ def inflate(analysis: Array, forecast: Array, factor: float, relaxation: float) 
         anomalies = analysis[:, columns] - mean
         before, after = forecast[:, columns].std(axis=0), anomalies.std(axis=0)
         relaxed = 1 + relaxation * (before - after) / np.where(after > 0, after, np.inf)
-        inflated[:, columns] = mean + anomalies * np.where(
-            np.abs(before - after) > rounding * before, factor * relaxed, 1
-        )
+        reached = np.abs(before - after) > rounding * before
+        inflated[:, columns] = mean + anomalies * np.where(reached, factor * relaxed, relaxed)
     return inflated
 
 
