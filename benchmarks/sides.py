@@ -3,6 +3,7 @@
 A side prepares its input, and returns the function to time and one that describes its result.
 """
 
+import gc
 import json
 import os
 import resource
@@ -200,16 +201,15 @@ def dense_kalman(settings):
     return run, lambda means: f"RMSE {np.sqrt(np.mean((means - problem._truth) ** 2, axis=1)).mean():.3f}"
 
 
-def lorenz63(side):
+def lorenz63(side, members=400):
     """Seeds 1 to 5, both from the background's free run and with the same compiled model."""
     from scipy.optimize import least_squares
 
     import assim
     from assim.models.lorenz import _RungeKutta
 
-    cases = [
-        assim.Experiment("lorenz63_4dvar", {"seed": seed, "method.first_guess": "background"}) for seed in range(1, 6)
-    ]
+    settings = {"method.first_guess": "background", "method.members": members}
+    cases = [assim.Experiment("lorenz63_4dvar", settings | {"seed": seed}) for seed in range(1, 6)]
     problems, advance, steps = [case.problem for case in cases], _RungeKutta.advance, [0]
 
     def counted(self, states, interval):
@@ -243,7 +243,7 @@ def sweep(workers):
     import assim
 
     client, over = cluster(workers), {"method.members": [20, 30, 40, 50]}
-    case = assim.Experiment("lorenz96_enkf", ETKF)
+    case = assim.Experiment("lorenz96_enkf", ETKF | {"time.cycles": 500, "time.burn_in": 100})
     return lambda: assim.sweep(case, over=over, repeats=10, client=client), lambda t: f"RMSE {t['rmse'].median():.3f}"
 
 
@@ -293,7 +293,11 @@ WORKS = {
     "variances": {"assim": ours(smoother, 10**6, loss="l2"), "statsmodels": peer(statsmodels, True)},
     "l1": {"assim": ours(smoother, 10**5, loss="l1"), "cvxpy": peer(clarabel)},
     "heat": {"assim": ours(experiment, "heat_cg", HEAT), "exact filter": ours(dense_kalman, HEAT)},
-    "lorenz63": {"assim": ours(lorenz63, "assim"), "scipy": ours(lorenz63, "scipy")},
+    "lorenz63": {
+        "assim": ours(lorenz63, "assim"),
+        "assim, 20 members": ours(lorenz63, "assim", 20),
+        "scipy": ours(lorenz63, "scipy"),
+    },
     "qg": on_workers(experiment, "qg_4dvar", {"method.iterations": 5}),
     "large_letkf": on_workers(experiment, "lorenz96_letkf", LETKF | {"model.size": 100_000, "time.cycles": 12}),
     "sweep": on_workers(sweep),
@@ -311,5 +315,6 @@ if __name__ == "__main__":
             result = run()
             seconds, found = time.perf_counter() - start, describe(result)
             del result
+            gc.collect()  # Results hold reference cycles.
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
             print(json.dumps({"seconds": seconds, "peak": peak, "found": found}), file=answers, flush=True)

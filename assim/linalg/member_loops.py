@@ -7,7 +7,7 @@ import numpy as np
 from assim.arrays import Array
 from assim.compiled import compiled
 
-_CACHE_VALUES = 2**15
+_CACHE_VALUES = 2**16
 
 
 @compiled

@@ -119,15 +119,19 @@ def _normal_equations(
 ) -> tuple[Array, Array]:
     """For the sum of |w C - e|^2 over each time's terms (C, e), where C has yet to get the later updates."""
     hessian, pull = np.zeros((members, members)), np.zeros(members)
+    waiting, summed = np.zeros((members, 0)), False  # A few columns cost less to update than their square.
     for at_time, transform in zip(terms, transforms, strict=True):
-        for columns, target in at_time:
-            hessian += columns @ columns.T
-            pull += columns @ target
+        waiting = np.hstack([waiting, *(columns for columns, _ in at_time)])
+        pull += sum(columns @ target for columns, target in at_time)
+        if summed or waiting.shape[1] > 2 * members:
+            hessian, waiting, summed = hessian + waiting @ waiting.T, waiting[:, :0], True
         if transform:
+            waiting += transform.increment(waiting)
+            pull += transform.increment(pull)
+        if transform and summed:
             hessian += transform.increment(hessian)
             hessian += transform.increment(hessian.T).T
-            pull += transform.increment(pull)
-    return hessian, pull
+    return hessian + waiting @ waiting.T, pull
 
 
 def combined_step(context: Context, problem: Linearized, stages: list[Stage], final: Array | None = None) -> Step:
