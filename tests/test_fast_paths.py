@@ -140,3 +140,29 @@ print(len(compiled.buffer))
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     counts = [json.loads(subprocess.check_output([sys.executable, "-c", script], env=environment)) for _ in range(2)]
     assert counts[0] > 0 == counts[1]
+
+
+LARGE_RUN = """
+import sys
+import numpy as np
+import xarray as xr
+import assim
+
+if __name__ == "__main__":
+    members = np.random.default_rng(0).normal(size=(16, 2**16))
+    problem = assim.Problem(
+        model=assim.models.Function(lambda x: x, takes="ensemble"),
+        background=xr.DataArray(members, dims=("member", "site")),
+        observations=assim.Observations.from_array([0], np.ones((1, 20)), index=np.arange(20), std=1),
+    )
+    found = assim.run(problem, assim.ETKF(), workers=1)["analysis"]["x"].values[0, :20]
+    mean, covariance = members[:, :20].mean(0), np.cov(members[:, :20].T)
+    np.testing.assert_allclose(found, mean + covariance @ np.linalg.solve(covariance + np.eye(20), 1 - mean))
+    assert "numba" not in sys.modules
+"""
+
+
+def test_the_driver_of_a_large_ensemble_loads_no_compiler(tmp_path):
+    (tmp_path / "large.py").write_text(LARGE_RUN)
+    done = subprocess.run([sys.executable, "large.py"], cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr

@@ -77,30 +77,3 @@ def recombine(members: Array, left: Array, right: Array, inflation: float, out: 
         for j in range(used):
             std[j] = math.sqrt(std[j] / (count - 1))
     return both
-
-
-@compiled
-def sensitivities(innovations: Array) -> tuple[Array, Array]:
-    """From each member's whitened innovations (N, m), their mean and S' (m, N)."""
-    count, size = innovations.shape
-    mean, by_observation, scale = np.zeros(size), np.empty((size, count)), 1 / math.sqrt(count - 1)
-    for i in range(count):
-        for j in range(size):
-            mean[j] += innovations[i, j]
-    for j in range(size):
-        mean[j] /= count
-        for i in range(count):
-            by_observation[j, i] = (mean[j] - innovations[i, j]) * scale
-    return mean, by_observation
-
-
-@compiled
-def count_above(values: Array, limits: Array) -> Array:
-    """For each column of `values` (N, m), how many exceed their own of the flat `limits`."""
-    count, size = values.shape
-    counts = np.zeros(size)
-    for i in range(count):
-        row, own = values[i], limits[i * size : (i + 1) * size]
-        for j in range(size):
-            counts[j] += row[j] > own[j]
-    return counts

@@ -1,7 +1,7 @@
 """The forecast and the analysis that all ensemble methods share, LM-EnKS included."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -16,6 +16,9 @@ from assim.linalg.transform import Transform
 from assim.methods.base import Context
 from assim.methods.ensemble.noise import draw_noise
 from assim.methods.reweighting import analysis_weights
+
+# From this size on, compiled weights save no time that matters, and their compiler would cost the driver 0.1 GB.
+_LARGE_VALUES = 2**20
 
 
 class StateSpace(Protocol):
@@ -68,6 +71,7 @@ class Innovations:
     by_member: Array
     blocks: list[Handle]  # the same, where the workers can reach it
     scales: Array | None = None  # (m,), already applied to `by_member` but not to `blocks`
+    large: bool = False  # whether the ensemble has `_LARGE_VALUES` or more
 
     @classmethod
     def of(cls, ensemble: Blocks, space: Handle, k: int, linear: bool = False) -> "Innovations":
@@ -78,13 +82,15 @@ class Innovations:
         tasks = [
             engine.submit(_observe, space, part, k, rows.start, lane=lane) for lane, (part, rows) in enumerate(blocks)
         ]
-        return cls(plain(np.concatenate(engine.fetch(tasks), dtype=float)), tasks)
+        by_member = plain(np.concatenate(engine.fetch(tasks), dtype=float))
+        return cls(by_member, tasks, large=ensemble.members * ensemble.size >= _LARGE_VALUES)
 
     def scaled(self, scales: Array | None) -> "Innovations":
         """As if each observation's error were divided by its scale. One with a scale of 0 has no effect."""
         if scales is None:
             return self
-        return Innovations(self.by_member * scales, self.blocks, scales * (1 if self.scales is None else self.scales))
+        combined = scales if self.scales is None else scales * self.scales
+        return replace(self, by_member=self.by_member * scales, scales=combined)
 
     def reweighted(self, threshold: float | None, jointly: bool = True) -> "Innovations":
         """With the errors that stand for Huber's loss, if there is a `threshold`."""
@@ -103,15 +109,16 @@ class Innovations:
 
     def ranks(self, stream: Stream, k: int) -> Array:
         """How many members (m,) lie below each observation, once they have been given its error."""
-        from assim.linalg.member_loops import count_above
-
-        return count_above(self.by_member, stream.cycle_normal(k, self.by_member.size))
+        errors = stream.cycle_normal(k, self.by_member.size).reshape(self.by_member.shape)
+        return np.add.reduce(self.by_member > errors, dtype=float)
 
     @cached_property
     def _centred(self) -> tuple[Array, Array]:
-        from assim.linalg.member_loops import sensitivities
-
-        return sensitivities(self.by_member)
+        """The mean (m,) and S' (m, N)."""
+        members = len(self.by_member)
+        with np.errstate(invalid="ignore", over="ignore"):  # the caller names the cause
+            mean = np.add.reduce(self.by_member) / members
+            return mean, plain(((mean - self.by_member) * (1 / math.sqrt(members - 1))).T)
 
     @property
     def mean(self) -> Array:
@@ -129,10 +136,10 @@ class Innovations:
     @cached_property
     def _square_root(self) -> tuple[Array, float] | None:
         """The ETKF's W and the chi-squared, where iterating is the faster way to them."""
+        if self.large or not suits_iteration(*self.by_member.shape):
+            return None
         from assim.linalg.square_root import global_weights
 
-        if not suits_iteration(*self.by_member.shape):
-            return None
         found = global_weights(self._centred[1], self.mean)
         return None if math.isnan(found[1]) else found
 
