@@ -182,6 +182,20 @@ def test_a_script_with_no_main_guard_can_start_workers(tmp_path):
     assert subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, text=True).split() == ["started", "1"]
 
 
+def test_a_restarted_worker_does_not_run_the_script_again(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import os, assim\nprint('started', flush=True)\ndef dies_once(x):\n"
+        "    if os.getpid() != driver and not os.path.exists('died'):\n"
+        "        open('died', 'w').close()\n        os._exit(1)\n    return x / 2\n"
+        "driver, error = os.getpid(), assim.Diagonal(std=1)\n"
+        "seen = assim.Observations.from_array([0, 1], [1, 1], std=1)\n"
+        "problem = assim.Problem(model=dies_once, background=[0], background_error=error, observations=seen)\n"
+        "assim.run(problem, assim.ETKF(), workers=1)\nprint(os.path.exists('died'), __spec__)\n"
+    )
+    printed = subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, text=True)
+    assert printed.split() == ["started", "True", "None"]
+
+
 def test_keys_and_fixed_words_may_have_any_letter_case(tmp_path):
     text = find_file("lorenz63_4dvar", "experiment").read_text()
     shouted = text.replace("[method]", "[METHOD]\nFirst_Guess = 'Background'").replace('"lm_enks"', '"LM_EnKS"')

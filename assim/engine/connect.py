@@ -3,11 +3,12 @@
 import logging
 import os
 import sys
-import types
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING
+from importlib.machinery import ModuleSpec
+from typing import TYPE_CHECKING, Any
 
+from assim.engine.allocator import KEEP_FREED
 from assim.engine.base import Engine, InProcess
 from assim.errors import InputError, RunError
 
@@ -15,8 +16,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 15
-# Dask has workers return every freed array to the system, which makes each new one cost page faults.
-_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+_LIBRARY_BYTES = 2.7e8
 # Otherwise a cluster drops a worker for good if it is restarting just 15 seconds after an earlier death.
 KEEP_RESTARTING = {"distributed.deploy.lost-worker-timeout": "365 days"}
 
@@ -65,34 +65,45 @@ def local_client(workers: int, memory: int | None = None, scratch: str | None = 
 
     environment = "distributed.nanny.pre-spawn-environ"
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set({environment: dask.config.get(environment) | _ALLOCATOR}))
-        stack.enter_context(dask.config.set(KEEP_RESTARTING))
-        with _script_hidden():
-            # The scheduler serves HTTP even with no dashboard, and would do so on every interface.
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                memory_limit=memory or "auto",
-                local_directory=scratch,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                worker_dashboard_address=None,
-                silence_logs=logging.CRITICAL,
-            )
-            client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
-            client.wait_for_workers(workers)
+        stack.enter_context(dask.config.set({environment: dask.config.get(environment) | KEEP_FREED}))
+        stack.enter_context(dask.config.set(KEEP_RESTARTING | _spill_sooner(workers, memory)))
+        stack.enter_context(_script_hidden())
+        # The scheduler serves HTTP even with no dashboard, and would do so on every interface.
+        cluster = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=memory or "auto",
+            local_directory=scratch,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            worker_dashboard_address=None,
+            silence_logs=logging.CRITICAL,
+        )
+        client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+        client.wait_for_workers(workers)
         if hasattr(os, "setpgrp"):  # Ctrl-C is for the driver, which needs its workers to write a checkpoint.
             client.run(os.setpgrp, on_error="ignore")
         stack.enter_context(threadpool_limits(1))  # Idle BLAS threads here would spin on the workers' cores.
         yield client
 
 
+def _spill_sooner(workers: int, memory: int | None) -> dict[str, Any]:
+    """Dask's share for data leaves out the libraries. With both, a small worker has no room left for a task."""
+    import dask
+    from distributed.system import MEMORY_LIMIT
+
+    share = dask.config.get(key := "distributed.worker.memory.target")
+    return {key: max(share / 2, share - _LIBRARY_BYTES / (memory or MEMORY_LIMIT / workers))} if share else {}
+
+
 @contextmanager
 def _script_hidden() -> Iterator[None]:
-    """Keep new processes from running the user's script again. They are sent its functions as code."""
-    script, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+    """Keep new and restarted workers from running the user's script again. They are sent its functions as code."""
+    script = sys.modules["__main__"]
+    # multiprocessing does not import a main module whose spec has this name.
+    spec, script.__spec__ = getattr(script, "__spec__", None), ModuleSpec("__main__", None)
     try:
         yield
     finally:
-        sys.modules["__main__"] = script
+        script.__spec__ = spec

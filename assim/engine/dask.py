@@ -13,6 +13,7 @@ from typing import Any, cast
 
 from distributed import Client, Future, KilledWorker, Scheduler, wait
 
+from assim.engine.allocator import return_freed
 from assim.engine.base import Engine, Handle
 from assim.engine.shipping import is_users_module, missing_module, pack
 from assim.engine.tasks import Call, detach, execute
@@ -73,6 +74,8 @@ class DaskEngine(Engine):
         share = self._ensemble_bytes / len(self._addresses)
         self.lanes = len(self._addresses) * max(1, math.ceil(_PARTS_IN_MEMORY * share / self.task_memory))
         self.workers = len(threads)
+        if self.lanes > len(self._addresses):
+            self._client.run(return_freed, on_error="ignore")  # a worker may be gone by now
 
     def outdated(self) -> bool:
         return time.monotonic() - self._looked > _POLL_SECONDS and set(self._threads()) != set(self._addresses)
