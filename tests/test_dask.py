@@ -110,6 +110,13 @@ def test_a_run_leaves_nothing_on_the_cluster_even_with_no_garbage_collection(cli
         gc.enable()
 
 
+def test_a_run_is_one_span_so_that_dask_keeps_no_metrics_for_each_cycle(client):
+    spans = client.cluster.scheduler.extensions["spans"].spans
+    before = set(spans)
+    assim.run(lorenz96(), assim.ETKF(members=5), client=client)
+    assert [spans[key].name for key in set(spans) - before] == [("assim",)]
+
+
 def test_a_schedulers_address_is_enough(client):
     result = assim.run(lorenz96(), assim.ETKF(), client=client.scheduler.address)
     assert result.attrs["workers"] == 2

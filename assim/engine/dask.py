@@ -11,7 +11,8 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, cast
 
-from distributed import Client, Future, KilledWorker, Scheduler, wait
+from dask.base import annotate, get_annotations
+from distributed import Client, Future, KilledWorker, Scheduler, span, wait
 
 from assim.engine.allocator import return_freed
 from assim.engine.base import Engine, Handle
@@ -42,6 +43,9 @@ class DaskEngine(Engine):
         self._by_value: set[str] = set()
         self._ensemble_bytes, self._looked, self._lost_workers = 0, 0.0, False
         self._addresses: list[str] = []
+        # Otherwise Dask opens a span each time it has been idle, and keeps the metrics of every one.
+        with span("assim"):
+            self._span = get_annotations()["span"]
         self.refresh()
 
     def _threads(self) -> dict[str, int]:
@@ -96,7 +100,7 @@ class DaskEngine(Engine):
         call, futures = detach(Call(function, args))
         name = getattr(function, "__name__", "task").strip("_")
         key = f"{name}-{self._run}{next(self._counter):020x}"
-        with warnings.catch_warnings():
+        with annotate(span=self._span), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(execute, call, *futures, key=key, **placement)
 
