@@ -237,6 +237,30 @@ def test_an_odd_member_is_named(files, tmp_path, change, message):
     assert "run4" in str(error.value)
 
 
+@pytest.mark.filterwarnings("error:Variable time has datetime type")
+@pytest.mark.parametrize("calendar", ["proleptic_gregorian", "360_day"])
+@pytest.mark.parametrize("which", [slice(None), 0])
+def test_stored_time_bounds_count_in_the_units_of_the_time(tmp_path, calendar, which):
+    prior, table = case(0)
+    days, units = np.array([0.5, 1.5, 3.5]), "days since 2001-03-01"
+    edges = days[:, None] + [-0.5, 0.5]
+    stored = prior.to_dataset().assign_coords(
+        time=("time", days, {"units": units, "calendar": calendar, "bounds": "time_bnds"}),
+        time_bnds=(("time", "edge"), edges),
+    )
+    assim.analyze(
+        xr.decode_cf(stored).isel(time=which),
+        table.assign(time="2001-03-01 12:00"),
+        output=tmp_path / "a.nc",
+        member_folder=tmp_path / "new",
+    )
+    with netCDF4.Dataset(tmp_path / "a.nc") as result, netCDF4.Dataset(tmp_path / "new" / "member_010.nc") as member:
+        for group in (result["analysis"], result["ensemble"], member):
+            for name, expected in (("time", days), ("time_bnds", edges)):
+                dates = netCDF4.num2date(group[name][:], group["time"].units, group["time"].calendar)
+                np.testing.assert_array_equal(netCDF4.date2num(dates, units, calendar), expected[which])
+
+
 def raw(path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from assim.arrays import Array
-from assim.core.conventions import MEMBER_NAMES, PRIOR_TIME, first_member, referenced, time_name
+from assim.core.conventions import MEMBER_NAMES, PRIOR_TIME, first_member, referenced, time_name, with_shared_time_units
 from assim.core.fields import chosen
 from assim.core.layout import Layout, as_dataset
 from assim.core.member_files import Place, Stored, as_paths, open_members, survey, template_of
@@ -65,7 +65,7 @@ class Prior:
         self._dim = time.dims[0] if time is not None and time.dims else None
         bounds = [bound for bound in (referenced(time, "bounds") if time is not None else ()) if bound in template]
         aside = [n for n, c in template.coords.items() if self._dim in c.dims or n in (name, "time", *bounds)]
-        self._aside = template.coords.to_dataset()[aside].drop_encoding()
+        self._aside = with_shared_time_units(template.coords.to_dataset()[aside].drop_encoding())
         edges = as_times(template[bounds[0]].values.ravel(), "The time's bounds") if bounds else np.zeros(0)
         numbers = np.zeros(1) if self.times is None else self.times.numbers
         self.limits = np.nanmin([numbers[0], *to_numbers(edges)]), np.nanmax([numbers[-1], *to_numbers(edges)])

@@ -103,6 +103,18 @@ def decoded(variable: xr.Variable) -> xr.Variable:
         return xr.Variable(variable.dims, variable.values, attrs)
 
 
+def with_shared_time_units(dataset: xr.Dataset) -> xr.Dataset:
+    """The same, set to store dates and their bounds in one unit, as CF requires. xarray would pick one for each."""
+    dataset = dataset.copy()
+    dated = {name: variable for name, variable in dataset.variables.items() if is_dated(variable)}
+    for time in dated.values():
+        if bounds := [dated[name] for name in referenced(time, "bounds", "climatology") if name in dated]:
+            together = xr.Variable("date", np.concatenate([part.values.ravel() for part in (time, *bounds)]))
+            for part in (time, *bounds):
+                part.encoding = dict(xr.coders.CFDatetimeCoder().encode(together).attrs)
+    return dataset
+
+
 def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """The same, with the variables that describe the grid as coordinates: they are carried along, not estimated."""
     described = {name for variable in dataset.variables.values() for name in referenced(variable, *_REFERENCES)}
