@@ -110,8 +110,9 @@ def with_shared_time_units(dataset: xr.Dataset) -> xr.Dataset:
     for time in dated.values():
         if bounds := [dated[name] for name in referenced(time, "bounds", "climatology") if name in dated]:
             together = xr.Variable("date", np.concatenate([part.values.ravel() for part in (time, *bounds)]))
+            units_and_calendar = xr.coders.CFDatetimeCoder().encode(together).attrs
             for part in (time, *bounds):
-                part.encoding = dict(xr.coders.CFDatetimeCoder().encode(together).attrs)
+                part.encoding = dict(units_and_calendar)
     return dataset
 
 
