@@ -8,6 +8,11 @@ from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, fie
 
 from assim.errors import InputError, suggest
 
+# Far more than any setting needs, and far less than overflows the stack of code that copies or prints one.
+MOST_LEVELS = 32
+_NESTING = (Mapping, list, tuple, set, frozenset)
+_LONGEST_ECHO = 200
+
 
 class Settings(BaseModel):
     """Keyword arguments that are checked once and never change."""
@@ -25,6 +30,7 @@ class Settings(BaseModel):
             try:
                 super().__init__(**values)
             except ValidationError as error:
+                require_shallow(values, f"a setting of {type(self).__name__}")  # The message would print it.
                 raise _SettingError(type(self), error) from None
 
     def __repr_args__(self) -> Any:
@@ -75,6 +81,27 @@ def with_lower_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
     return lowered
 
 
+def too_deep(what: str) -> InputError:
+    return InputError(f"{what} is nested more than {MOST_LEVELS} levels deep.")
+
+
+def require_shallow(value: object, what: str, above: int = 0) -> None:
+    """Refuse tables and lists that nest too deeply, or hold themselves. `above` levels already enclose `value`."""
+    level = [value]
+    for _ in range(above, MOST_LEVELS + 1):
+        # By identity, or a list that holds itself twice would double at every level.
+        nests = {id(entry): entry for entry in level if isinstance(entry, _NESTING)}
+        if not nests:
+            return
+        level = [entry for nest in nests.values() for entry in (nest.values() if isinstance(nest, Mapping) else nest)]
+    raise too_deep(what)
+
+
+def shortened(text: str) -> str:
+    """As much of a user's text as belongs in a message."""
+    return text if len(text) <= _LONGEST_ECHO else f"{text[: _LONGEST_ECHO // 2]}..."
+
+
 class _SettingError(InputError):
     def __init__(self, owner: type[Settings], error: ValidationError) -> None:
         self.known = list(owner.model_fields)
@@ -100,4 +127,4 @@ class _SettingError(InputError):
             return f"unknown key '{prefix}{key}'. {suggest(key, self.known)}"
         if first["type"] == "missing":
             return f"'{prefix}{key}' is required."
-        return f"'{prefix}{key}' is {first['input']!r}, but {reason}."
+        return f"'{prefix}{key}' is {shortened(repr(first['input']))}, but {reason}."

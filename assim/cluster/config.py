@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, Posi
 
 from assim.errors import InputError
 from assim.io.text import read_text, require_readable
-from assim.settings import Settings, with_lower_keys
+from assim.settings import MOST_LEVELS, Settings, too_deep, with_lower_keys
 from assim.shipped import find_file
 
 
@@ -43,6 +43,7 @@ Word = Annotated[str, _like(r"[\w.@:,+/][\w.@:,+/-]*", "one plain word. Variable
 Line = Annotated[str, _like(r"[^#\r\n][^\r\n]*", "one line in quotes, with no #SBATCH or the like in front")]
 Folder = Annotated[str, _like(r"/[^$]*", "an absolute path. Variables such as $USER are not filled in")]
 _OTHER_NAMES = {"partition": "queue", "project": "account", "time": "walltime", "mem": "memory"}
+_MOST_CHARACTERS = 10**6
 
 
 class Cluster(Settings):
@@ -100,11 +101,36 @@ class Cluster(Settings):
         return self.driver_walltime or self.walltime or 0
 
 
+def _require_small(root: yaml.Node) -> None:
+    """Aliases are followed, since with them a few lines can stand for an endless or a huge value."""
+    waiting, size = [(root, 0)], 0
+    while waiting:
+        node, depth = waiting.pop()
+        size += len(node.value)
+        if depth > MOST_LEVELS:
+            raise too_deep("a value")
+        if size > _MOST_CHARACTERS:
+            raise InputError(f"with its aliases written out, it has more than {_MOST_CHARACTERS:,} characters.")
+        if isinstance(node, yaml.SequenceNode):
+            waiting += [(entry, depth + 1) for entry in node.value]
+        elif isinstance(node, yaml.MappingNode):
+            waiting += [(entry, depth + 1) for pair in node.value for entry in pair]
+
+
 class _TextLoader(yaml.BaseLoader):
     """Reads every value as text. YAML's own guesses turn 12:00:00 into a number and an account 0123 into 83."""
 
+    def get_single_node(self) -> yaml.Node | None:
+        try:
+            root = super().get_single_node()
+        except RecursionError:
+            raise too_deep("a value") from None
+        if root is not None:
+            _require_small(root)
+        return root
+
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
-        keys = [str(key.value) for key, _ in node.value]
+        keys = [str(key.value) for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
         if twice := [key for key in keys if keys.count(key) > 1]:
             raise InputError(f"'{twice[0]}' is given twice.")
         return super().construct_mapping(node, deep)

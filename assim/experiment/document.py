@@ -1,5 +1,6 @@
 """An experiment file as nested tables, with overrides applied and paths made absolute."""
 
+import itertools
 import os
 import re
 import tomllib
@@ -10,12 +11,20 @@ from typing import Any
 from assim.errors import InputError
 from assim.io.text import read_text, require_readable
 from assim.models.external import split_command
-from assim.settings import with_lower_keys
+from assim.settings import MOST_LEVELS, require_shallow, shortened, too_deep, with_lower_keys
 
 Table = dict[str, Any]
 
 _OTHER_SPELLING = {"std": "variance", "variance": "std"}
 _BY_FIELD = ("parameters", "bounds", "constraints")  # Their keys are the user's own names.
+# Strings of TOML's four kinds, and comments. One that is never closed matches too, so the search stays linear.
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:\\.?|[^\\])*?(?:"{3,5}|\Z)|"(?:\\.|[^"\\\n])*"?'
+    r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?"
+    r"|#[^\n]*",
+    re.DOTALL,
+)
+_DEEP_KEY = re.compile(rf"(?:\.[ \t]*[\w-]+[ \t]*){{{MOST_LEVELS}}}")
 
 
 def _is_path(key: str) -> bool:
@@ -61,9 +70,25 @@ def input_files(table: Table) -> list[Path]:
     return [path for key, value in flattened(table) if (path := file_named(key, value))]
 
 
+def _parse_toml(text: str, what: str) -> Table:
+    # tomllib recurses into brackets, and its memory grows with the square of a dotted key: check the text first.
+    bare = _STRING_OR_COMMENT.sub("_", text)
+    depths = itertools.accumulate(1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
+    if max(depths, default=0) > MOST_LEVELS or _DEEP_KEY.search(bare):
+        raise too_deep(what)
+    document = tomllib.loads(text)
+    require_shallow(document, what)
+    return document
+
+
+def require_shallow_setting(key: str, value: Any) -> None:
+    """Each part of a dotted key is a level too."""
+    require_shallow(value, f"'{shortened(key)}'", above=key.count(".") + 1)
+
+
 def read_document(path: Path) -> Table:
     try:
-        require_readable(document := tomllib.loads(read_text(path)))
+        require_readable(document := _parse_toml(read_text(path), "a table or an array"))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"not valid TOML: {error}. Text goes in straight quotes (single ones for a path with backslashes), "
@@ -80,13 +105,14 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     """KEY=VALUE from the command line. The value is TOML where it parses as such, and else text."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals or not key or not value:
-        raise InputError(f"--set needs KEY=VALUE, as in method.members=20, not '{text}'.")
+        raise InputError(f"--set needs KEY=VALUE, as in method.members=20, not '{shortened(text)}'.")
+    require_shallow_setting(key, None)
     if value.lower() in ("none", "true", "false"):
         return key, {"none": None, "true": True, "false": False}[value.lower()]
     if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", value) and not _is_path(key.rpartition(".")[2]):
         return key, int(value) if value.lstrip("+-").isdigit() else float(value)  # TOML refuses .5 and 05.
     try:
-        parsed = tomllib.loads(f"value = {value}")
+        parsed = _parse_toml(f"value = {value}", f"'{shortened(key)}'")
     except tomllib.TOMLDecodeError:
         return key, value
     literal = len(parsed) > 1 or (_is_path(key.rpartition(".")[2]) and not isinstance(parsed["value"], str))
@@ -106,7 +132,7 @@ def parse_sweep(text: str) -> tuple[str, list[Any]]:
         else:
             parts[-1] += character
     if not equals or not key.strip() or not all(map(str.strip, parts)):
-        raise InputError(f"--over needs KEY=V1,V2, as in method.members=10,20, not '{text}'.")
+        raise InputError(f"--over needs KEY=V1,V2, as in method.members=10,20, not '{shortened(text)}'.")
     return key.strip(), [parse_assignment(f"{key}={part}")[1] for part in parts]
 
 

@@ -15,7 +15,16 @@ import xarray as xr
 
 from assim.core.problem import Problem
 from assim.errors import InputError, suggest
-from assim.experiment.document import Table, anchored, assign, file_named, flattened, input_files, read_document
+from assim.experiment.document import (
+    Table,
+    anchored,
+    assign,
+    file_named,
+    flattened,
+    input_files,
+    read_document,
+    require_shallow_setting,
+)
 from assim.experiment.problem import Recipe
 from assim.experiment.sections import SweepSection, Tables, required
 from assim.methods.base import Method
@@ -45,6 +54,8 @@ class Experiment:
     def _apply(self, settings: Mapping[str, Any]) -> None:
         self.notes: list[str] = []
         with self._naming_the_file():
+            for key, value in settings.items():
+                require_shallow_setting(key, value)
             self._settings = {
                 key: anchored(key.rpartition(".")[2], value, Path.cwd()) for key, value in settings.items()
             }

@@ -19,10 +19,12 @@ from assim.experiment.experiment import Experiment
 from assim.experiment.plan import Case, Plan, figures_in
 from assim.io.checkpoint import write_manifest
 from assim.io.output import MANIFEST, Output, replace_text
+from assim.io.text import read_json
 from assim.methods.base import Method, Progress
 from assim.results.fingerprint import require_unchanged
 from assim.results.recorder import result_bytes
 from assim.runner import Options, earlier_fingerprint
+from assim.settings import require_shallow
 
 # A case that needs more than this, or than a quarter of a worker's memory, gets the whole cluster.
 LARGE_BYTES = 2**29
@@ -45,6 +47,7 @@ def sweep(
         repeats: Repeat r uses the seed plus r, so its cases share a twin's truth and observations.
         **options: Those of `assim.run`, such as `workers`, `output` and `resume`.
     """
+    require_shallow(over, "over")
     plan, how = Plan(experiment, method, over, repeats, seed), Options.of(options)
     if isinstance(plan.source, FromExperiment):
         plan.source.experiment._require_separate(how.output)
@@ -92,7 +95,10 @@ def _finished_cases(target: Output) -> dict[int, Figures]:
         for number, case in figures.items():
             replace_text(target.folder / f"case-{number}.json", json.dumps(case))
     for path in target.folder.glob("case-*.json"):
-        figures[int(path.stem.removeprefix("case-"))] = json.loads(path.read_text())
+        try:
+            figures[int(path.stem.removeprefix("case-"))] = read_json(path)
+        except (OSError, ValueError) as error:
+            raise InputError(f"{path} is damaged ({error}). Remove it, and resume again.") from None
     return figures
 
 

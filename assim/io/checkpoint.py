@@ -19,6 +19,7 @@ from assim.engine.base import Engine, Handle
 from assim.engine.ensemble import Tiles
 from assim.errors import InputError
 from assim.io.output import MANIFEST, replace_text, sync, writing
+from assim.io.text import read_json
 
 CHECKPOINT_FORMAT = 1
 _SMALL = "small.npz"
@@ -27,7 +28,7 @@ _SMALL_BYTES = 2**20
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     try:
-        manifest = dict(json.loads((folder / MANIFEST).read_text(encoding="utf-8")))
+        manifest = read_json(folder / MANIFEST)
         version = int(manifest["assim_checkpoint_format"])
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise _damaged(folder, error) from None

@@ -1,11 +1,14 @@
 """Text files, in the encodings that editors and spreadsheets save."""
 
 import codecs
+import json
 import re
 from pathlib import Path
+from typing import Any
 
 from assim.errors import InputError
 from assim.limits import require_memory
+from assim.settings import require_shallow
 
 # Stands for text in an unknown code page. It does no harm in a title or a comment.
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
@@ -59,7 +62,19 @@ def _in_any_code_page(line: bytes) -> str:
     return line.decode("ascii", "replace") if _NOT_WESTERN.search(text) else text
 
 
+def read_json(path: Path) -> dict[str, Any]:
+    """A JSON object that assim stored. Damage of any kind is a ValueError."""
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+        require_shallow(content, "it")
+    except (RecursionError, InputError):
+        raise ValueError("it is nested too deeply") from None
+    if not isinstance(content, dict):
+        raise ValueError("it is not a JSON object")
+    return content
+
+
 def require_readable(content: object) -> None:
     """Refuse the settings of a file if text in an unknown code page has got into them."""
-    if found := re.search(f"[^'\"]*{UNREADABLE}[^'\"]*", repr(content)):
-        raise InputError(f"'{found[0]}' is in an unknown code page. Save the file as UTF-8.")
+    if found := next((part for part in re.split("['\"]", repr(content)) if UNREADABLE in part), None):
+        raise InputError(f"'{found}' is in an unknown code page. Save the file as UTF-8.")
