@@ -1,9 +1,13 @@
 """Text that nests without end, and text that a spreadsheet would run."""
 
+import csv
+import io
+import itertools
 import json
 import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -12,6 +16,7 @@ from assim.cluster.config import read_cluster
 from assim.experiment.document import parse_assignment, read_document
 from assim.io.checkpoint import write_manifest
 from assim.io.output import MANIFEST, checkpoint_folder
+from assim.io.series import write_csv
 
 EXPERIMENT = """
 [model]
@@ -152,3 +157,68 @@ def test_deep_stored_json_is_damage(command, experiment, name, depth):
     deep = VALUES["arrays"](depth)
     (folder / name).write_text(f'{{"assim_checkpoint_format": 1, "fingerprint": {{"seed": {deep}}}}}')
     assert_refused(command(*sweep, "--resume"), "damaged")
+
+
+# Each cell, and how it is written.
+CELLS = {
+    "=1+1": "'=1+1",
+    "+A1": "'+A1",
+    "-2+3": "'-2+3",
+    "@SUM(A1,B1)": "'@SUM(A1,B1)",
+    '=T("x")': '\'=T("x")',
+    "\tx": "'\tx",
+    " =1": "' =1",
+    "'=1": "''=1",
+    "''=1": "'''=1",
+    "'t Zand": "'t Zand",
+    "'": "'",
+    "'-1.5": "'-1.5",
+    "a=b": "a=b",
+    "-1.5": "-1.5",
+    "+3": "+3",
+    "-1,5": "-1,5",
+    "-.5e-3": "-.5e-3",
+}
+
+
+def rows_of(text):
+    return list(csv.DictReader(io.StringIO(text, newline="")))
+
+
+def test_observations_hold_no_formula_and_read_back(command):
+    write_csv(pd.DataFrame({"time": -1.0, "value": -2.5, "station": list(CELLS)}), path := Path("rows.csv"))
+    for _ in range(3):
+        rows = rows_of(path.read_text())
+        assert [(row["station"], row["value"]) for row in rows] == [(written, "-2.5") for written in CELLS.values()]
+        assert assim.read_observations(path)["station"].tolist() == list(CELLS)
+        path.write_text(command("observations", path)[1])
+
+
+def test_headers_are_escaped_and_read_back(command):
+    (path := Path("rows.csv")).write_text("time,=a (@m),+note,'n\n1,2,x,'y\n")
+    for _ in range(2):
+        path.write_text(command("observations", path)[1])
+        (row,) = rows_of(path.read_text())
+        assert (row["variable"], row["units"], row["'+note"], row["'n"]) == ("'=a", "'@m", "x", "'y")
+        (row,) = assim.read_observations(path).to_dict("records")
+        assert (row["variable"], row["units"], row["+note"], row["'n"]) == ("=a", "@m", "x", "'y")
+
+
+def test_every_short_cell_is_safe_and_read_back(tmp_path):
+    cells = ["".join(signs) for signs in itertools.product("'=-1a \t\r\n\",", repeat=4)]
+    write_csv(pd.DataFrame({"time": 0, "value": 1, "station": cells}), path := tmp_path / "rows.csv")
+    written = [row["station"] for row in rows_of(path.read_bytes().decode())]
+    read = assim.read_observations(path)["station"]
+    for cell, there, back in zip(cells, written, read, strict=True):
+        assert not there.startswith(tuple("=-\t\r")) or not there[1:].strip("1, ")
+        # The reader trims cells, and has one kind of line end.
+        assert back.strip() == cell.replace("\r\n", "\n").replace("\r", "\n").strip()
+
+
+def test_smooth_escapes_its_header_and_keeps_numeric_times(command):
+    times = ["-2.5", "-1.5", "-1", "0", "+1", "+3", "4", "5"]
+    Path("in.csv").write_text("=t,@y\n" + "".join(f"{time},{n % 3}\n" for n, time in enumerate(times)))
+    for source, column, output in (("in.csv", "@y", "once.csv"), ("once.csv", "estimate", "twice.csv")):
+        options = ("--time-column", "=t", "--std", 1, "--variance", 1)
+        assert command("smooth", source, "--column", column, *options, "-o", output)[0] == 0
+        assert [row["'=t"] for row in rows_of(Path(output).read_text())] == times

@@ -95,6 +95,7 @@ def smooth(arguments: Namespace) -> None:
     from assim.io.output import Output
     from assim.io.readers.options import ReadOptions
     from assim.io.readers.series import read_series
+    from assim.io.series import write_csv
     from assim.regression.machine import smooth as smooth_series
 
     source, path = Path(arguments.file).expanduser(), Path(arguments.output).expanduser()
@@ -111,7 +112,7 @@ def smooth(arguments: Namespace) -> None:
         table = series.time_columns.assign(estimate=fit.estimate)
         if fit.settings["loss"] in ("l2", "huber"):
             table["std"] = fit.spread()
-        output.write(partial(table.to_csv, index=False, lineterminator="\n", compression=None))
+        output.write(partial(write_csv, table))
     counts = {"rows": len(table), "gaps": series.gaps, "output": arguments.output}
     unused = {"threshold": fit.settings["loss"] != "huber", "epsilon": fit.settings["loss"] != "vapnik"}
     shown = {name: value for name, value in fit.settings.items() if not unused.get(name)}

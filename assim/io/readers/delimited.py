@@ -13,6 +13,7 @@ from assim.arrays import Array
 from assim.errors import InputError
 from assim.io.readers.options import ReadOptions, option
 from assim.io.readers.sheet import DATE_PARTS, GAPS, KNOWN, LABELS, POSITIONS, TIME_NAMES, Sheet, key_of
+from assim.io.series import unescaped
 from assim.io.text import UNREADABLE, read_text
 
 _HEADER_LINES = 500
@@ -56,7 +57,7 @@ def _split(line: str, separator: str) -> list[str]:
         return []
     while cells and not cells[-1]:
         cells.pop()
-    return cells
+    return list(map(unescaped, cells))
 
 
 def _find_header(lines: list[str], expected: Callable[[str], bool], path: Path) -> tuple[int, str, list[str]]:
@@ -95,6 +96,7 @@ def _blocks(
 ) -> Iterator[tuple[Array, Array]]:
     """Line numbers (r,) and cells (r, columns). Blank rows, comments and repeats of the header are passed over."""
     width, labelled = len(header), key_of(header[0]) in LABELS
+    escapes = any("'" in line for line in lines)  # Most files are spared a look at every cell.
 
     def uncommented(line: str) -> str:
         # A station may be called #12, and a spreadsheet's gap is #N/A.
@@ -120,7 +122,8 @@ def _blocks(
             rows[index] = (row + [""] * width)[:width]
         if failure:
             raise InputError(f"{path}, line {numbers[-1]}: a quote is not closed, or the line is damaged ({failure}).")
-        cells = np.fromiter(map(str.strip, itertools.chain.from_iterable(rows)), object).reshape(-1, width)
+        texts = map(str.strip, itertools.chain.from_iterable(rows))
+        cells = np.fromiter(map(unescaped, texts) if escapes else texts, object).reshape(-1, width)
         odd = np.flatnonzero((cells[:, 0] == "") | (cells[:, 0] == header[0]))
         idle = odd[(cells[odd] == "").all(axis=1) | (cells[odd] == np.array(header, object)).all(axis=1)]
         yield np.delete(numbers[:-1], idle), np.delete(cells, idle, axis=0)
