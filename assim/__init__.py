@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from assim.core.observations import Observations
     from assim.core.parameters import Parameter
     from assim.core.problem import Problem
+    from assim.core.result_files import open_result
     from assim.core.spatial import Spatial
     from assim.diagnostics import plots
     from assim.diagnostics.scores import diagnose
     from assim.experiment.experiment import Experiment
     from assim.experiment.sweep import sweep
-    from assim.io.netcdf import open_result
+    from assim.forecasting import forecast
     from assim.io.readers.observations import read_observations
     from assim.linalg.cg import conjugate_gradients
     from assim.methods.ensemble.enkf import EnKF
@@ -50,7 +51,8 @@ _HOMES = {
     "diagnostics.scores": ["diagnose"],
     "experiment.experiment": ["Experiment"],
     "experiment.sweep": ["sweep"],
-    "io.netcdf": ["open_result"],
+    "core.result_files": ["open_result"],
+    "forecasting": ["forecast"],
     "io.readers.observations": ["read_observations"],
     "linalg.cg": ["conjugate_gradients"],
     "methods.registry": [
@@ -80,8 +82,8 @@ __all__ = [
     "CGKF", "CGVKF", "EKF", "ETKF", "KF", "LETKF", "LM", "RTS", "VKF", "CGEnKF", "Constraint", "Dense", "Diagonal",
     "EnKF", "EnKS", "Experiment", "FitWarning", "InputError", "LMEnKS", "LowRank", "Observations", "Parameter",
     "Problem", "Robust", "RunError", "Spatial", "__version__", "analyze", "compress", "conjugate_gradients",
-    "diagnose", "kernels", "least_squares", "models", "open_result", "plots", "read_observations", "run", "smooth",
-    "sweep",
+    "diagnose", "forecast", "kernels", "least_squares", "models", "open_result", "plots", "read_observations", "run",
+    "smooth", "sweep",
 ]  # fmt: skip
 
 

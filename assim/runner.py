@@ -6,25 +6,28 @@ import tempfile
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from assim.core.problem import Problem
 from assim.core.random import Stream
+from assim.core.result_files import open_result, write_result
+from assim.core.system import System
 from assim.driver import drive, progress_bar
 from assim.engine.base import Engine
 from assim.errors import FitWarning, InputError, suggest
 from assim.io.checkpoint import read_manifest
-from assim.io.netcdf import open_result, write_result
 from assim.io.output import Output
 from assim.limits import require_memory
 from assim.methods.base import Context, Method
 from assim.methods.registry import METHODS
+from assim.methods.signing import members_signature
 from assim.placement import Placement
 from assim.results import fingerprint
 from assim.results.keeper import Keeper
@@ -47,7 +50,9 @@ class Job:
     seed: int
     attrs: Mapping[str, Any] = field(default_factory=dict)
     settings: Mapping[str, Any] = field(default_factory=dict)
-    relabel: Callable[[xr.DataTree], xr.DataTree] | None = None  # of a single analysis, which has no checkpoints
+    relabel: Callable[[xr.DataTree], xr.DataTree] | None = None
+    checkpointed: bool = True
+    keep_members: bool = False
     spare_members: bool = False  # whether the background ensemble may be overwritten
 
     def __post_init__(self) -> None:
@@ -62,10 +67,18 @@ class Job:
             raise InputError(f"'{self.method.name}' can't keep fields within bounds. These can: {able}.")
         if self.problem._system.constraints and not self.method._keeps_constraints:
             raise InputError(f"'{self.method.name}' can't keep constraints. 'robust' can.")
+        if not isinstance(self.keep_members, bool | np.bool_):
+            raise InputError(f"keep_members must be true or false, not {self.keep_members!r}.")
+        if self.keep_members and not self.method._has_members():
+            raise InputError(
+                f"'{self.method.name}' has no members to keep. The ensemble filters, enks, cg_enkf and lm_enks have."
+            )
         Stream(self.seed)
 
     def marks(self) -> fingerprint.Fingerprint:
         own = fingerprint.of_method(self.method) | fingerprint.of_problem(self.problem)
+        own |= {"keep_members": True} if self.keep_members else {}
+        own |= {} if self.problem._first_release else fingerprint.RULES
         return {**self.settings, "seed": int(self.seed), **own}
 
 
@@ -114,6 +127,7 @@ def run(
     method: Method,
     *,
     seed: int = 0,
+    keep_members: bool = False,
     client: "Client | str | None" = None,
     workers: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
@@ -128,6 +142,7 @@ def run(
 
     Args:
         seed: Fixes every random draw, whatever the number of workers.
+        keep_members: Also keep the analysis members of all times, as the group `members`.
         client: A Dask Client, or a scheduler's address.
         workers: Start this many local Dask workers instead.
         cluster: Or start the cluster that this file describes. With none of the three, the run is in this process.
@@ -142,7 +157,7 @@ def run(
         client=client, workers=workers, cluster=cluster, output=output, overwrite=overwrite, resume=resume,
         checkpoint_every=checkpoint_every, stop_after=stop_after, progress=progress,
     )  # fmt: skip
-    return warned(execute(Job(problem, method, seed), options))
+    return warned(execute(Job(problem, method, seed, keep_members=keep_members), options))
 
 
 def warned(result: xr.DataTree) -> xr.DataTree:
@@ -153,54 +168,67 @@ def warned(result: xr.DataTree) -> xr.DataTree:
 
 def execute(job: Job, options: Options, engine: Engine | None = None) -> xr.DataTree:
     """Run the job on the given `engine`, or else where the options say."""
-    problem, method, placement = job.problem, job.method, options.placement()
-    needed, remedy = (
-        method._memory(problem),
-        "Use an ensemble method, fewer members, a shorter lag or window, or a cluster.",
-    )
-    kept = 0 if options.output else result_bytes(problem) + method._ensemble_bytes(problem)
-    if placement.on_this_machine and not (engine and engine.workers):
-        require_memory(needed + kept, f"For this problem, '{method.name}'", remedy)
-    require_memory(kept, "The result", "Give an output, to which it then streams.")
-    system = method._system(problem)
+    placement = options.placement()
+    _require_memory(job, options, here=placement.on_this_machine and not (engine and engine.workers))
+    system = job.method._system(job.problem)  # It may refuse, and must do so before the output is claimed.
     with ExitStack() as stack:
         target, stop = options.claim(stack)
-        marks = job.marks() if target and not job.relabel else None
         stored = earlier_fingerprint(target) if target else None
+        if fingerprint.began_in_first_release(stored):
+            job = replace(job, problem=job.problem._as_first_released())
+            system = job.method._system(job.problem)
+        marks = job.marks() if target and job.checkpointed else None
         if target and marks and stored is not None:  # All but the code is compared before any worker is started.
             fingerprint.require_unchanged(stored, stored_code(stored) | marks, target.path)
-        recorder = Recorder(problem, target.folder if target else None)
+        recorder = Recorder(job.problem, target.folder if target else None)
         with ExitStack() as computing:
             engine = engine or computing.enter_context(placement.engine(target.path if target else None))
-            engine.refresh(method._ensemble_bytes(problem))
-            stream = Stream(job.seed).at("method")
-            context = Context(
-                system, engine.share(system), problem._members, engine, stream, recorder, job.spare_members
-            )
+            context = _context(job, system, engine, recorder)
             if target and marks:
-                marks |= context.call(fingerprint.of_code)
+                marks |= context.call(fingerprint.of_code, not context.first_release)
                 if stored is not None:
                     fingerprint.require_unchanged(stored, marks, target.path)
                 if target.finished:
                     return open_result(target.path)
             folder = target.folder if target else _scratch(computing, engine)
-            keeper = Keeper(folder, method, context, recorder, marks, options.checkpoint_every, stop)
-            report = computing.enter_context(progress_bar(method.name, options.progress))
-            outcome = drive(
-                method, context, keeper.resume() if target and target.resuming else None, report, keeper.after_step
-            )
+            keeper = Keeper(folder, job.method, context, recorder, marks, options.checkpoint_every, stop)
+            report = computing.enter_context(progress_bar(job.method.name, options.progress))
+            state = keeper.resume() if target and target.resuming else None
+            outcome = drive(job.method, context, state, report, keeper.after_step)
             recorder.flush()
             measured = {"seconds": keeper.seconds, "workers": engine.workers}
-            if outcome.ensemble:
-                recorder.members(*outcome.ensemble)
-        described = {"method": method.name, "method_settings": method.model_dump_json(), "seed": job.seed}
+            recorder.ending(outcome)
+        described = {"method": job.method.name, "method_settings": job.method.model_dump_json(), "seed": job.seed}
         described |= {"fingerprint": json.dumps(marks)} if marks else {}
-        result = build_tree(problem, recorder, outcome, {**job.attrs, **described, **measured})
+        result = build_tree(job.problem, recorder, outcome, {**job.attrs, **described, **measured})
         result = job.relabel(result) if job.relabel else result
         if target:
             target.write(partial(write_result, result))
             return open_result(target.path) if recorder.streamed else result
         return result
+
+
+def _require_memory(job: Job, options: Options, here: bool) -> None:
+    """`here` says that the method computes on this machine."""
+    problem, method = job.problem, job.method
+    ensembles = 1 + len(problem._system.times) if job.keep_members else 1
+    kept = 0 if options.output else result_bytes(problem) + ensembles * method._ensemble_bytes(problem)
+    needed = method._memory(problem)
+    if here:
+        remedy = "Use an ensemble method, fewer members, a shorter lag or window, or a cluster."
+        require_memory(needed + kept, f"For this problem, '{method.name}'", remedy)
+    require_memory(kept, "The result", "Give an output, to which it then streams.")
+
+
+def _context(job: Job, system: System, engine: Engine, recorder: Recorder) -> Context:
+    problem = job.problem
+    engine.refresh(job.method._ensemble_bytes(problem))
+    shared, stream = engine.share(system), Stream(job.seed).at("method")
+    # The seed alone would give each call of a chain the same noise.
+    if problem._members is not None and job.method._draws(system) and not problem._first_release:
+        stream = stream.at(*members_signature(problem._members, system, shared, engine))
+    flags = job.spare_members, job.keep_members, problem._first_release
+    return Context(system, shared, problem._members, engine, stream, recorder, *flags)
 
 
 def _scratch(stack: ExitStack, engine: Engine) -> Path:
@@ -223,4 +251,7 @@ def earlier_fingerprint(target: Output) -> fingerprint.Fingerprint | None:
     with open_result(target.path) as finished:
         if "fingerprint" not in finished.attrs:
             raise InputError(f"{target.path} exists, and does not say what it was made from. Pass --overwrite.")
-        return dict(json.loads(finished.attrs["fingerprint"]))
+        try:
+            return dict(json.loads(finished.attrs["fingerprint"]))
+        except (ValueError, TypeError, RecursionError):
+            raise InputError(f"{target.path} exists, and its fingerprint is damaged. Pass --overwrite.") from None

@@ -191,7 +191,7 @@ def dense_kalman(settings):
             if k:
                 mean = system.advance(mean[None], k)[0]
                 covariance = system.tangent(system.tangent(covariance, mean, k, 0).T, mean, k, 0)
-                covariance.flat[:: size + 1] += system.model_error.variance()
+                covariance.flat[:: size + 1] += system.error(1).variance()
             cross = batch.operator(covariance)
             gain = np.linalg.solve(batch.operator(cross.T) + np.diag(batch.error.variance()), cross.T)
             means.append(mean := mean + (batch.values - batch.operator(mean[None])[0]) @ gain)

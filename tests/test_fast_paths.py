@@ -65,11 +65,10 @@ def test_recombining_in_place(dtype, factored):
     rng = np.random.default_rng(0)
     members, left, right = (rng.normal(size=shape).astype(dtype) for shape in ((9, 8000), (9, 2), (2, 9)))
     expected = members + left @ right @ (members - members.mean(axis=0))
-    expected = expected.mean(axis=0) + 1.1 * (expected - expected.mean(axis=0))
     known = [[rows.mean(axis=0), rows.std(axis=0, ddof=1)] for rows in (members, expected)]
     close = {"atol": 200 * np.finfo(dtype).eps}
     assert_allclose(moments(members), known[0], **close)
-    found = recombine(members, *((left, right) if factored else (left @ right, right[:0])), 1.1, members)
+    found = recombine(members, *((left, right) if factored else (left @ right, right[:0])), members)
     assert_allclose(found, known, **close)
     assert_allclose(members, expected, **close)
 

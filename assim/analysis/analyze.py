@@ -18,6 +18,7 @@ from assim.core.flags import Flag
 from assim.core.observations import Observations
 from assim.core.problem import Problem
 from assim.core.times import calendar_of, in_calendar, require_same_calendar, to_duration, to_numbers
+from assim.diagnostics.summary import divergence_warning
 from assim.errors import InputError, suggest
 from assim.io.readers.observations import table_for
 from assim.io.readers.options import ReadOptions
@@ -86,21 +87,30 @@ def analyze(
         table = table_for(
             prior.layout, observations, ReadOptions.from_table({"calendar": calendar} | reading, ""), names, std
         )
-        if "time" not in table and prior.times and len(prior.times) > 1:
+        if "time" not in table and len(table) and prior.times and len(prior.times) > 1:
             raise InputError(f"The ensemble has {len(prior.times)} times, so the observations need a 'time' column.")
         if "time" not in table:
-            table["time"] = np.repeat(prior.times.values if prior.times else 0.0, len(table))
+            table["time"] = np.repeat(prior.times.values[0] if prior.times else 0.0, len(table))
         observations = Observations(table, names=names, max_qc=max_qc)
     elif std is not None or names is not None or max_qc is not None or reading:
         raise InputError("An Observations object has its own errors, names and options. Give them to it instead.")
 
-    folded, warning = _folded(observations, prior, window)
+    folded, warning, note = _folded(observations, prior, window)
     problem = Problem(
         model=_unchanged, background=prior.background, observations=folded, times=[0], bounds=bounds, conserve=conserve
     )
+    problem._notes += [note]
     relabel = partial(_relabelled, prior=prior, times=observations.times, warning=warning)
     result = execute(
-        Job(problem, chosen, seed, relabel=relabel, spare_members=overwrite_input or bool(prior.places)), how
+        Job(
+            problem,
+            chosen,
+            seed,
+            relabel=relabel,
+            checkpointed=False,
+            spare_members=overwrite_input or bool(prior.places),
+        ),
+        how,
     )
     if folder:
         folder.write(result["ensemble"].to_dataset())
@@ -124,22 +134,37 @@ def _method(method: EnsembleFilter | str | None, settings: dict[str, Any]) -> En
     return (EnKF if name == "enkf" else ETKF).from_table(settings, "")
 
 
-def _folded(observations: Observations, prior: Prior, window: Any) -> tuple[Observations, str]:
-    """The observations at the time 0, or 1 if they are outside the window, with their own time as a position."""
-    folded, times, warning = copy.copy(observations), prior.times, ""
+def _folded(observations: Observations, prior: Prior, window: Any) -> tuple[Observations, str, str]:
+    """The observations at the time 0, or 1 if they are outside the window, with their own time as a position.
+
+    Then any warning and note.
+    """
+    folded, times, warning, note = copy.copy(observations), prior.times, "", ""
     folded.times = np.where(np.isnan(to_numbers(observations.times)), np.nan, 0.0)
     if times is None:
         if window is not None:
             raise InputError("window is set, but the ensemble has no time.")
-        return folded, warning
+        return folded, warning, note
+    if np.isnan(folded.times).all():
+        return folded, warning, note
     own = in_calendar(observations.times, calendar_of(times.values), "The observations' times")
     if len(times) == 1 and window is None and calendar_of(own) != calendar_of(times.values):
-        return folded, "The observations' times can't be compared with the ensemble's one time, so all were used."
+        return folded, "The observations' times can't be compared with the ensemble's one time, so all were used.", note
     require_same_calendar(own, "The observations' times", times.values, "the ensemble's times")
     numbers, slack = to_numbers(own), 1e-6 * times.lengths.min() if len(times) > 1 else 0.0
     beyond = np.maximum(prior.limits[0] - numbers, numbers - prior.limits[1])
     if len(times) > 1 or window is not None:
-        folded.times[beyond > slack + (to_duration(window, times.dates, "window") if window else 0.0)] = 1.0
+        reach = to_duration(window, times.dates, "window") if window else 0.0
+        slack = max(slack, 1e-9 * reach, 4 * np.spacing(np.abs(times.numbers).max()))
+        on_edge = np.abs(numbers - _open_edge(prior, reach, slack)) <= slack
+        folded.times[(beyond > slack + reach) | on_edge] = 1.0
+        if (
+            len(times) > 1
+            and not reach
+            and prior.limits[0] == times.numbers[0]
+            and prior.limits[1] == times.numbers[-1]
+        ):
+            note = _first_time_note(int(np.sum(np.abs(numbers - times.numbers[0]) <= slack)))
     elif times.dates and (beyond > _DAY).any():
         warning = (
             f"Observations up to {np.nanmax(beyond) / _DAY:,.0f} days from the ensemble's one time were used. "
@@ -151,7 +176,25 @@ def _folded(observations: Observations, prior: Prior, window: Any) -> tuple[Obse
                 "With several times, observations must be placed by coordinates, not by an index or operator."
             )
         folded.table = folded.table.assign(**{PRIOR_TIME: np.clip(numbers, *times.numbers[[0, -1]])})
-    return folded, warning
+    return folded, warning, note
+
+
+def _open_edge(prior: Prior, reach: float, slack: float) -> float:
+    """The end of the window whose rows belong to its neighbour. That is never one of the ensemble's own times."""
+    assert prior.times
+    if reach:
+        return float(prior.limits[0] - reach)
+    if prior.limits[1] > prior.times.numbers[-1] + slack:  # A mean over January leaves out the 1st of February.
+        return float(prior.limits[1])
+    return float(prior.limits[0]) if prior.limits[0] < prior.times.numbers[0] - slack else np.nan
+
+
+def _first_time_note(count: int) -> str:
+    text = (
+        f"Rows at the ensemble's first time count: {count}. If the analysis before ended at that time, it has used "
+        "them already, so leave them out."
+    )
+    return text if count else ""
 
 
 def _relabelled(result: xr.DataTree, prior: Prior, times: Array, warning: str) -> xr.DataTree:
@@ -162,28 +205,28 @@ def _relabelled(result: xr.DataTree, prior: Prior, times: Array, warning: str) -
         rows["time_index"].values[:] = np.where(rows["time_index"] < 0, -1, np.searchsorted(middles, rows[PRIOR_TIME]))
     if times.dtype.kind == "O":  # NetCDF has no missing cftime date. Such rows are flagged.
         known = ~np.isnan(to_numbers(times))
-        times = np.where(known, times, times[known][0])
+        times = np.where(known, times, times[known][0]) if known.any() else np.full(len(times), np.nan)
     rows = rows.drop_vars(PRIOR_TIME, errors="ignore").assign(time=("observation", times))
 
     attrs = {name: value for name, value in result.attrs.items() if name not in ("warning", "burn_in")}
     attrs |= {"members": groups["ensemble"].sizes["member"], "kind": "analysis"}
-    used, chi_squared = rows["flag"].values == Flag.USED, scores["innovation_chi2"].item()
+    used, misfit = rows["flag"].values == Flag.USED, divergence_warning(scores)
     if used.any():
         ratios = (rows["forecast_spread"] / rows["std"]).values[used]
         attrs |= {name: scores[name].item() for name in ("innovation_rms", "residual_rms")}
         attrs["spread_over_error"] = float(np.sqrt(np.mean(ratios**2)))
-    warnings = [warning]
+    warnings = [warning, result.attrs.get("warning", "").replace(misfit, "").strip()]
     if not used.any():
-        warnings.append(result.attrs["warning"])
+        warnings += [misfit, "The members are returned as they came."]
     elif attrs["spread_over_error"] < 0.01:
         warnings.append(
             f"The ensemble's spread is {attrs['spread_over_error']:.2g} of the observations' error, so they "
             "change almost nothing."
         )
-    elif "warning" in result.attrs:
+    elif misfit:
         warnings.append(
-            f"The innovations' variance is {chi_squared:.3g} times what the spread and the observations' errors "
-            "predict. Check their units and errors; with few members, give a radius."
+            f"The innovations' variance is {scores['innovation_chi2'].item():.3g} times what the spread and the "
+            "observations' errors predict. Check their units and errors; with few members, give a radius."
         )
     attrs |= {"warning": " ".join(filter(None, warnings))} if any(warnings) else {}
     scores = scores.assign_coords(time=prior.times.values[-1:]) if prior.times else scores

@@ -10,7 +10,9 @@ import xarray as xr
 from assim.arrays import Array
 from assim.core.conventions import MEMBER_NAMES, PRIOR_TIME, first_member, referenced, time_name, with_shared_time_units
 from assim.core.fields import chosen
+from assim.core.fills import without_fills
 from assim.core.layout import Layout, as_dataset
+from assim.core.link import ATTRIBUTE
 from assim.core.member_files import Place, Stored, as_paths, open_members, survey, template_of
 from assim.core.times import Times, as_times, to_numbers
 from assim.errors import InputError, suggest
@@ -53,7 +55,7 @@ class Prior:
             template, shared = template_of(self.places, variables)
             whole = self.places[0].read([mask]) if mask else template
         else:
-            members = chosen(whole := _in_memory(source), variables, "The ensemble")
+            members = without_fills(chosen(whole := _in_memory(source), variables, "The ensemble"))
             self.labels, template = members["member"].values.tolist(), first_member(members)
         if mask and mask not in whole.variables:
             raise InputError(f"The ensemble has no mask '{mask}'. {suggest(mask, whole.variables)}")
@@ -66,6 +68,10 @@ class Prior:
         bounds = [bound for bound in (referenced(time, "bounds") if time is not None else ()) if bound in template]
         aside = [n for n, c in template.coords.items() if self._dim in c.dims or n in (name, "time", *bounds)]
         self._aside = with_shared_time_units(template.coords.to_dataset()[aside].drop_encoding())
+        if "time" in self._aside.coords:  # The analysis changes what these members have used.
+            self._aside["time"].attrs = {
+                key: value for key, value in self._aside["time"].attrs.items() if key != ATTRIBUTE
+            }
         edges = as_times(template[bounds[0]].values.ravel(), "The time's bounds") if bounds else np.zeros(0)
         numbers = np.zeros(1) if self.times is None else self.times.numbers
         self.limits = np.nanmin([numbers[0], *to_numbers(edges)]), np.nanmax([numbers[-1], *to_numbers(edges)])

@@ -33,6 +33,21 @@ def _add_running(parser: argparse.ArgumentParser, queued: bool = False) -> None:
     parser.add_argument("--json", action="store_true", help="print the summary as one JSON object")
 
 
+def _add_keeping(parser: argparse.ArgumentParser) -> None:
+    purpose = "also keep the members of all times"
+    parser.add_argument("--keep-members", action="append_const", dest="set", const="keep_members=true", help=purpose)
+
+
+def _add_forecasting(parser: argparse.ArgumentParser) -> None:
+    _add_running(parser)
+    parser.add_argument("result", metavar="RESULT.nc", help="the result to start from")
+    when = parser.add_mutually_exclusive_group(required=True)
+    when.add_argument("--cycles", type=int, metavar="N", help="this many more of the experiment's steps")
+    when.add_argument("--times", nargs="+", metavar="TIME", help="these times: numbers, or dates such as 2001-03-04")
+    parser.add_argument("--members", type=int, metavar="N", help="default: all of the result's, or 100 draws")
+    _add_keeping(parser)
+
+
 def _add_sweeping(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--over",
@@ -121,13 +136,17 @@ def build_parser() -> argparse.ArgumentParser:
         added.set_defaults(command=getattr(commands, name, None) or getattr(files, name), json=False)
         return added
 
-    _add_running(command("run", "Run an experiment, and write its result as NetCDF."))
+    run = command("run", "Run an experiment, and write its result as NetCDF.")
+    _add_running(run)
+    _add_keeping(run)
+    _add_forecasting(command("forecast", "Run a result's members on, with an experiment's model and model error."))
     sweep = command("sweep", "Run an experiment for every combination of settings, and write one table.")
     _add_running(sweep)
     _add_sweeping(sweep)
     submit = command("submit", "Submit a run or a sweep as a batch job. Submitting again resumes it.")
     _add_running(submit, queued=True)
     _add_sweeping(submit)
+    _add_keeping(submit)
     submit.add_argument("--dry-run", action="store_true", help="print the scripts, and do nothing else")
     _add_analyzing(command("analyze", "Update an ensemble in NetCDF files with observations, with no model."))
     observations = command("observations", "Print a file's observations as CSV, one row a value.")

@@ -6,6 +6,7 @@ import shlex
 import sys
 import textwrap
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -43,6 +44,26 @@ def run(arguments: Namespace) -> None:
     options = _options(arguments)
     with output_on_stderr():
         result = _load(arguments).run(**options)
+    with result:
+        show(arguments, summary(result) | {"output": options["output"]})
+
+
+def forecast(arguments: Namespace) -> None:
+    from assim.diagnostics.summary import summary
+    from assim.forecasting import forecast as run_on
+    from assim.forecasting import times_after
+
+    options, times = _options(arguments, "_forecast"), arguments.times
+    with output_on_stderr():
+        experiment = _load(arguments)
+        experiment._require_separate(options["output"])
+        if times is None:
+            times = times_after(experiment.problem, arguments.result, arguments.cycles)
+        else:
+            with suppress(ValueError):  # Otherwise they are dates.
+                times = [float(time) for time in times]
+        options |= {"members": arguments.members, "seed": experiment.seed, "keep_members": experiment._keep_members}
+        result = run_on(experiment.problem, arguments.result, times, **options)
     with result:
         show(arguments, summary(result) | {"output": options["output"]})
 

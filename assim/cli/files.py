@@ -122,8 +122,8 @@ def smooth(arguments: Namespace) -> None:
 
 
 def plot(arguments: Namespace) -> None:
+    from assim.core.result_files import open_result
     from assim.diagnostics.plots import overview
-    from assim.io.netcdf import open_result
     from assim.io.output import Output
 
     path = Path(arguments.output or f"{Path(arguments.result).stem}.png")

@@ -10,10 +10,11 @@ from scipy import sparse
 from assim.arrays import Array
 from assim.core.flags import Flag
 from assim.core.layout import Layout, as_numbers
+from assim.core.link import Link, row_keys
 from assim.core.observations import Observations
 from assim.core.operators import FunctionOperator, Operator, build_operator, read_index
 from assim.core.roots import DiagonalRoot, FactorRoot, Root
-from assim.core.times import Times, to_numbers
+from assim.core.times import Times, rounding_of, to_numbers
 from assim.errors import InputError
 
 
@@ -87,30 +88,80 @@ class Batches(Sequence[Batch | None]):
 
 
 class SortedObservations:
-    """Every row's flag and time, and for each time a batch of used rows and one of withheld rows."""
+    """Every row's flag and time, and for each time a batch of used rows and one of withheld rows.
 
-    def __init__(self, observations: Observations, layout: Layout, times: Times) -> None:
-        self.source = observations
-        self._times = times
+    Attributes:
+        shifts: How far each used row lies after the time at which it is compared.
+        beside: The rows that have a shift, at the other one of the two times that they lie between.
+    """
+
+    def __init__(
+        self, observations: Observations, layout: Layout, times: Times, link: Link | None, rounded: bool = True
+    ) -> None:
+        """`link` is that of the run which ended at the first time. `rounded` is as for `Times.nearest`."""
+        self.source, self._times, self._size = observations, times, layout.size
         self._operator, self.flags = build_operator(observations, layout)
-        self.time_index = times.nearest(observations.times) if len(observations) else np.zeros(0, int)
+        self.time_index = times.nearest(observations.times, rounded)
         self.flags[self.time_index < 0] = Flag.OUTSIDE_WINDOW
         self.flags[~np.isfinite(observations.values) | np.isnan(to_numbers(observations.times))] = Flag.MISSING
         self.flags[observations.no_field] = Flag.NO_FIELD
-        self.flags[(self.flags == Flag.USED) & observations.poor] = Flag.POOR_QUALITY
+        self._flag_used(observations.poor, Flag.POOR_QUALITY)
         observations.require_errors(self.flags == Flag.USED)
-        self.flags[(self.flags == Flag.USED) & observations.withheld] = Flag.WITHHELD
+        self._flag_used(self._without_error(), Flag.NO_ERROR)
+        self._flag_used(observations.withheld, Flag.WITHHELD)
+        self.shifts = self._shifts()
+        if link:
+            rows = self.used_exactly_at(0)
+            self.flags[rows[link.used(self.keys(rows))]] = Flag.ALREADY_USED
         self.std = np.full(len(observations), np.nan) if observations.std is None else observations.std
         self._factored: dict[bytes, Root] = {}
         self.used = self._batches(Flag.USED)
         self.withheld = self._batches(Flag.WITHHELD)
+        self.beside = None
+        if (moved := np.flatnonzero(self.shifts)).size:
+            self.beside = Batches(moved, self.time_index + np.sign(self.shifts).astype(int), self._whole(), times)
 
     def counts(self) -> dict[str, int]:
         return {flag.name.lower(): count for flag in Flag if (count := int((self.flags == flag).sum()))}
 
+    def used_exactly_at(self, k: int) -> Array:
+        return np.flatnonzero((self.flags == Flag.USED) & (self.time_index == k) & (self.shifts == 0))
+
+    def keys(self, rows: Array) -> list[int]:
+        """What another run can know these rows by."""
+        operator = self._operator.select(rows, None)
+        if isinstance(operator, FunctionOperator):
+            places = np.zeros(len(rows)) if operator.index is None else operator.index
+        else:
+            places = operator(np.cos(np.arange(self._size))[None])[0] if len(rows) else np.zeros(0)
+        return row_keys(self.source.values[rows], places)
+
+    def _flag_used(self, rows: Array, flag: Flag) -> None:
+        self.flags[(self.flags == Flag.USED) & rows] = flag
+
+    def _without_error(self) -> Array:
+        source = self.source
+        if source.std is not None:
+            return np.isnan(source.std)
+        matrix = source.covariance
+        if not isinstance(matrix, np.ndarray) or matrix.ndim != 2 or not 0 < np.isnan(np.diag(matrix)).mean() < 1:
+            return np.zeros(len(source), bool)
+        return np.isnan(np.diag(matrix))[read_index(source.table, len(np.diag(matrix)), "the covariance's rows")[0]]
+
+    def _shifts(self) -> Array:
+        times, numbers = self._times, to_numbers(self.source.times)
+        shifts = numbers - times.numbers[self.time_index]
+        between = (self.flags == Flag.USED) & (numbers > times.numbers[0]) & (numbers < times.numbers[-1])
+        between &= np.abs(shifts) > 1e-6 * times.lengths.min(initial=np.inf)
+        if between.any():
+            between[between] = np.abs(shifts[between]) > np.maximum(rounding_of(numbers[between]), times.rounding)
+        return np.where(between, shifts, 0.0)
+
+    def _whole(self) -> Batch:
+        return Batch(np.zeros(0, int), self.source.values, self._operator, DiagonalRoot(self.std))
+
     def _batches(self, flag: Flag) -> Batches:
-        whole = Batch(np.zeros(0, int), self.source.values, self._operator, DiagonalRoot(self.std))
-        batches = Batches(np.flatnonzero(self.flags == flag), self.time_index, whole, self._times)
+        batches = Batches(np.flatnonzero(self.flags == flag), self.time_index, self._whole(), self._times)
         if self.source.covariance is not None:
             for k in np.unique(batches.time_index).tolist():
                 rows, what = batches.rows_at(k), f"The observations' covariance at time {self._times.label(k)}"

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from assim.arrays import Array
+from assim.core.fills import has_huge
 from assim.core.user_function import RowFailure
 from assim.errors import InputError, NonFiniteError, ProgramError, RunError
 
@@ -16,8 +17,9 @@ def checked(
     subject: str,
     when: Callable[[], str],
     describe: Callable[[int], str],
+    fills: Callable[[Array], Array] | None = None,
 ) -> Array:
-    """`function(states)`, with any failure traced to its member and time."""
+    """`function(states)`, with any failure traced to its member and time. `fills` marks a result's fill values."""
 
     def context(row: int | None) -> str:
         return when() if first is None or row is None else f"for member {first + row}, {when()}"
@@ -32,10 +34,18 @@ def checked(
         kind = NonFiniteError if isinstance(cause, ArithmeticError) else RunError
         failed = "failed" if isinstance(cause, ProgramError) else f"raised {type(cause).__name__}"
         raise kind(f"{subject} {failed} {context(row)}: {cause}") from cause
+    if not has_huge(result):
+        return result
     if not np.isfinite(result).all():
         row, column = np.argwhere(~np.isfinite(result))[0]
         value = "NaN" if np.isnan(result[row, column]) else "an infinite value"
         raise NonFiniteError(f"{subject} returned {value} {context(row)}, in {describe(column)}.")
+    if fills and (found := np.argwhere(fills(result))).size:
+        row, column = found[0]
+        raise NonFiniteError(
+            f"{subject} returned {result[row, column]:.3g} {context(row)}, in {describe(column)}. That is far beyond "
+            "the other values: a fill value, as for a dry cell, or else an overflow."
+        )
     return result
 
 

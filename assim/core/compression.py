@@ -15,14 +15,27 @@ from assim.errors import InputError
 from assim.linalg.cg import conjugate_gradients
 
 _PROBES = 30
+_MIXED = 1e6  # between variances
 
 
 def typical_spread(variance: Array, layout: Layout) -> Array:
     """Each element's field's root mean `variance` (n,). Dividing by it keeps units from deciding what is kept."""
     unit = np.empty(layout.size)
     for field in layout.fields.values():
-        unit[field.span] = np.sqrt(variance[field.span].mean()) or 1.0
+        own = variance[field.span]
+        groups = _groups_by_size(own)
+        means = np.bincount(groups, own) / np.bincount(groups)
+        unit[field.span] = np.sqrt(np.where(means > 0, means, 1.0))[groups]
     return unit
+
+
+def _groups_by_size(variance: Array) -> Array:
+    """A number for each element. A wide gap between the sizes shows that one array mixes units."""
+    sizes = variance[variance > 1e-50 * variance.max()]
+    if not len(sizes) or sizes.max() < _MIXED * sizes.min():
+        return np.zeros(len(variance), int)
+    sizes = np.sort(sizes)
+    return np.searchsorted(sizes[:-1][sizes[1:] > _MIXED * sizes[:-1]], variance)
 
 
 def leading_factor(apply: Callable[[Array], Array], size: int, steps: int, rank: int, stream: Stream) -> Array:

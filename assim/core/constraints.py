@@ -15,7 +15,7 @@ from assim.core.operators import users_jacobian
 from assim.core.times import Times
 from assim.core.user_function import UserFunction
 from assim.errors import InputError
-from assim.linalg.differences import directional_derivatives
+from assim.linalg.differences import directional_derivatives, measured_reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +102,10 @@ class _Function:
             lambda place: f"result {place}",
         )
 
-    def gradient(self, state: Array, k: int, scales: Array) -> Array:
+    def gradient(self, state: Array, k: int, reach: Array) -> Array:
         if self.derivative:
             return users_jacobian(self.derivative, state, self.layout, {"t": self.times.values[k]}, self.times.label(k))
-        return directional_derivatives(lambda rows: self.at(rows, k), state, np.diag(scales)).T / scales
+        return directional_derivatives(lambda rows: self.at(rows, k), state, np.eye(len(state)), reach).T
 
 
 @dataclass(frozen=True)
@@ -150,9 +150,10 @@ class Limits:
 
     def rows(self, states: Array, scales: Array) -> Array:
         """The gradient (n,) of each excess. `scales` (n,) are typical changes of the elements."""
-        if isinstance(self.operator, _Function):
-            parts = [self.operator.gradient(state, k, scales) for k, state in enumerate(states)]
+        if isinstance(operator := self.operator, _Function):
+            reach = scales if operator.derivative else measured_reach(lambda x: operator.at(x, 0), states, scales)
+            parts = [operator.gradient(state, k, reach) for k, state in enumerate(states)]
             gradients = self._stacked(parts, "rows in its jacobian")
         else:
-            gradients = np.broadcast_to(self.operator, (*self.lower.shape, states.shape[1]))
+            gradients = np.broadcast_to(operator, (*self.lower.shape, states.shape[1]))
         return self._both_sides(gradients, -gradients)

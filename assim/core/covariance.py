@@ -49,6 +49,15 @@ class _Sum(Covariance):
         return SumRoot([Part(term.bind(layout, what), weight=factor**0.5) for factor, term in self.terms], layout.size)
 
 
+def bound(covariance: Any, layout: Layout, what: str) -> Root:
+    if not isinstance(covariance, Covariance):
+        raise InputError(
+            f"{what} must be a covariance such as assim.Diagonal(std=...) or assim.Dense(matrix), "
+            f"not {type(covariance).__name__}."
+        )
+    return covariance.bind(layout, what)
+
+
 def std_vector(std: Any, variance: Any, layout: Layout, what: str) -> Array:
     """One standard deviation for each element (n,), from whichever of the two is given."""
     if (std is None) == (variance is None):

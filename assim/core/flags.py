@@ -15,3 +15,5 @@ class Flag(IntEnum):
     FAILED_BACKGROUND_CHECK = 6
     NO_FIELD = 7
     POOR_QUALITY = 8
+    ALREADY_USED = 9
+    NO_ERROR = 10

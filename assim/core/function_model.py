@@ -9,7 +9,7 @@ import numpy as np
 
 from assim.arrays import Array
 from assim.core.layout import Layout
-from assim.core.model import Model, Propagator
+from assim.core.model import Model, NoSuchParameter, Propagator
 from assim.core.times import Interval, Times
 from assim.core.user_function import Takes, UserFunction
 from assim.errors import InputError
@@ -40,7 +40,7 @@ class Function(Model):
         function = UserFunction(self.function, self.takes, ("t", "dt", *parameters), "model")
         for name in parameters:
             if name not in function.wanted or name in ("t", "dt"):
-                raise InputError(f"The {function.name} has no argument '{name}' that could be estimated.")
+                raise NoSuchParameter(f"The {function.name} has no argument '{name}' that could be estimated.", name)
         tangent = None
         if self.tangent is not None:
             if parameters:
@@ -49,7 +49,7 @@ class Function(Model):
         if self.step is not None:
             return _Calls(function, tangent, layout, times.step_counts(self.step))
         own = function.defaults.get("dt")
-        if isinstance(own, int | float) and not np.allclose(times.lengths, own, rtol=1e-6, atol=0):
+        if isinstance(own, int | float) and not np.allclose(times.lengths, own, rtol=1e-6, atol=times.rounding):
             raise InputError(
                 f"The {function.name} has dt={own:g}, but would be called with dt={times.lengths[0]:g} and the like. "
                 f"To have it take steps of {own:g}, give the model step={own:g}. Otherwise remove that default."
@@ -59,7 +59,7 @@ class Function(Model):
                 f"The times are unevenly spaced, but the {function.name} has no 'dt' argument. Add one, wrap "
                 "it in assim.models.Function(..., step=...), or give the Problem evenly spaced times."
             )
-        return _Calls(function, tangent, layout, np.ones(len(times) - 1, int))
+        return _Calls(function, tangent, layout, np.ones(len(times) - 1, int), "dt" not in function.wanted)
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ class _Calls(Propagator):
     derivative: UserFunction | None
     layout: Layout
     counts: Array
+    ignores_length: bool = False
 
     @property
     def timeless(self) -> bool:

@@ -43,7 +43,7 @@ def matched(observations: Observations, layout: Layout, calendar: str | None) ->
     """A copy for this state. With an operator, names and units are the operator's business."""
     own = copy.copy(observations)
     own.times = in_calendar(observations.times, calendar, "The observations' times")
-    if own.operator is None:
+    if own.operator is None and len(own):
         own.table = own.table.copy(deep=False)
         if "variable" in own.table:
             _rename(own, layout)

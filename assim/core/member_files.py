@@ -13,6 +13,7 @@ import xarray as xr
 from assim.arrays import Array
 from assim.core.conventions import MEMBER_NAMES, NAMES, first_member, kind_of, time_name, with_members
 from assim.core.fields import at_one_time, chosen, loaded, opened, read_fields
+from assim.core.fills import without_fills
 from assim.core.layout import Layout
 from assim.errors import InputError
 from assim.limits import require_memory
@@ -32,7 +33,7 @@ class Place(NamedTuple):
             fields = chosen(with_members(stored), variables, self.path)
             if self.position is not None:
                 fields = fields.isel(member=[self.position])
-            return loaded(first_member(fields), self)
+            return without_fills(loaded(first_member(fields), self))
 
 
 def as_paths(source: Any) -> list[Path] | None:

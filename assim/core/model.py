@@ -19,6 +19,11 @@ class Propagator(ABC):
         """Whether it does the same over all intervals of one length, so that their states can be advanced at once."""
         return False
 
+    @property
+    def ignores_length(self) -> bool:
+        """Whether it takes one step for each interval, however long that is."""
+        return False
+
     @abstractmethod
     def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         """M(x) for each row of `states` (N, n), which stays unchanged. Estimated `parameters` are (N,) each."""
@@ -44,8 +49,16 @@ class Model(ABC):
         """Check the model against the problem, in which these `parameters` are estimated."""
 
 
+class NoSuchParameter(InputError):
+    """The model does not take the parameter `name`."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 def require_estimable(parameters: Sequence[str], offered: Collection[str], model: str) -> None:
     for name in parameters:
         if name not in offered:
             choice = suggest(name, offered) if offered else "It has none."
-            raise InputError(f"{model} has no parameter '{name}' that can be estimated. {choice}")
+            raise NoSuchParameter(f"{model} has no parameter '{name}' that can be estimated. {choice}", name)

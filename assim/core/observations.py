@@ -168,6 +168,10 @@ class Observations:
         return errors if name == "std" else np.sqrt(errors)
 
     def require_errors(self, needed: Array) -> None:
-        if self.std is not None and (bad := np.flatnonzero(needed & np.isnan(self.std))).size:
-            name, errors = self._stated_errors
+        """A gap among the errors costs only its row, unless no row has an error."""
+        if self.std is None:
+            return
+        (name, errors), lacking = self._stated_errors, needed & np.isnan(self.std)
+        wrong = lacking if np.isnan(self.std).all() else lacking & (errors <= 0)
+        if (bad := np.flatnonzero(wrong)).size:
             raise InputError(f"Observations, row {bad[0]}: {name} must be positive, not {errors[bad[0]]:g}.")

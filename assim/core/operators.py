@@ -34,17 +34,13 @@ class Operator(ABC):
     def select(self, rows: Array, time: Any) -> "Operator":
         """The operator for a subset of the rows, all at one time."""
 
-    @abstractmethod
-    def jacobian(self, traced: Checked, state: Array, scales: Array, rounding: float) -> Any:
-        """H'(x), a sparse matrix (rows, n). `scales` (n,) are typical changes of the elements."""
-
     def paired(self, states: Array, which: Array) -> Array:
         """Each row of a linear operator on its own of the `states`."""
         raise NotImplementedError
 
     def matrix_for(self, size: int) -> Any:
         """A linear operator as a sparse matrix (rows, n)."""
-        return self.jacobian(self, np.zeros(size), np.ones(size), 0.0)
+        raise NotImplementedError
 
     def elements(self) -> Array | None:
         """The one element of the state that each row looks at, if that is so."""
@@ -64,9 +60,9 @@ class IndexOperator(Operator):
     def paired(self, states: Array, which: Array) -> Array:
         return states.ravel()[which * states.shape[1] + self.columns]
 
-    def jacobian(self, traced: Checked, state: Array, scales: Array, rounding: float) -> Any:
+    def matrix_for(self, size: int) -> Any:
         count = len(self.columns)
-        return sparse.csr_array((np.ones(count), self.columns, np.arange(count + 1)), shape=(count, len(state)))
+        return sparse.csr_array((np.ones(count), self.columns, np.arange(count + 1)), shape=(count, size))
 
     def elements(self) -> Array:
         return self.columns
@@ -102,9 +98,9 @@ class MatrixOperator(Operator):
         owners = np.repeat(np.arange(len(which)), np.diff(rows.indptr))
         return np.bincount(owners, rows.data * states[which[owners], rows.indices], len(which))
 
-    def jacobian(self, traced: Checked, state: Array, scales: Array, rounding: float) -> Any:
+    def matrix_for(self, size: int) -> Any:
         rows = sparse.csr_array(self.matrix)[self.index]
-        rows.resize(len(self.index), len(state))
+        rows.resize(len(self.index), size)
         return rows
 
     def elements(self) -> Array | None:
@@ -148,8 +144,8 @@ class FunctionOperator(Operator):
         index = None if self.index is None else self.index[rows]
         return FunctionOperator(self.function, self.layout, table, index, time, self.derivative)
 
-    def jacobian(self, traced: Checked, state: Array, scales: Array, rounding: float) -> Any:
-        """The user's, or by finite differences, a few elements at a time. Only what is not zero is kept."""
+    def jacobian(self, traced: Checked, state: Array, reach: Callable[[], Array]) -> Any:
+        """H'(x), a sparse matrix (rows, n): the user's, or by finite differences, a few elements at a time."""
         if self.derivative:
             offers = {"t": self.time, "rows": self.table}
             given = users_jacobian(self.derivative, state, self.layout, offers, self.time)
@@ -157,11 +153,11 @@ class FunctionOperator(Operator):
             if len(given) < needed or (self.index is None and len(given) > needed):
                 raise InputError(f"The {self.derivative.name} has {len(given)} rows, but needs {needed}.")
             return sparse.csr_array(given if self.index is None else given[self.index])
-        height, blocks = max(1, 2**20 // len(state)), []
+        height, blocks, moves = max(1, 2**20 // len(state)), [], reach()
         for start in range(0, len(state), height):
-            steps = np.where(scales > 0, scales, 1.0)[start : start + height, None]
-            directions = steps * np.eye(len(steps), len(state), start)
-            blocks.append(sparse.csr_array(directional_derivatives(traced, state, directions, rounding) / steps))
+            # An element that may not move has no error, so its column is never needed.
+            directions = np.eye(min(height, len(state) - start), len(state), start) * (moves > 0)
+            blocks.append(sparse.csr_array(directional_derivatives(traced, state, directions, moves)))
         return sparse.vstack(blocks).T.tocsr()
 
 
@@ -229,6 +225,8 @@ def as_matrix(given: Any, what: str) -> Any:
 def build_operator(observations: Observations, layout: Layout) -> tuple[Operator, Array]:
     """The operator for the whole table, and flags for the rows that it cannot compute."""
     table, given = observations.table, observations.operator
+    if not len(table):
+        return IndexOperator(np.zeros(0, int)), np.zeros(0, np.int8)
     if isinstance(given, UserFunction):
         if "rows" in given.wanted:
             return FunctionOperator(given, layout, table, None, None, observations.jacobian), np.zeros(

@@ -2,27 +2,31 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from assim.arrays import Array
+from assim.core import cautions
+from assim.core.background import read_background, without_fields
 from assim.core.batches import SortedObservations
 from assim.core.bounds import Bounds
 from assim.core.constraints import Constraint
-from assim.core.conventions import first_member
-from assim.core.covariance import Covariance
+from assim.core.covariance import Covariance, bound
 from assim.core.function_model import Function
-from assim.core.layout import Layout, as_dataset
+from assim.core.layout import Layout
+from assim.core.link import Link
 from assim.core.matching import matched
-from assim.core.member_files import MemberFiles, Stored, as_paths, open_background
-from assim.core.model import Model
+from assim.core.member_files import MemberFiles, Stored
+from assim.core.model import Model, NoSuchParameter
+from assim.core.model_error import StatedError, bind_model_error, interval_weights
 from assim.core.observations import Observations
-from assim.core.parameters import Parameter, with_parameters
-from assim.core.roots import FactorRoot, Root
+from assim.core.parameters import Parameter, carried_parameters, members_with_parameters, with_parameters
+from assim.core.roots import FactorRoot
 from assim.core.system import System
-from assim.core.times import Times, as_times, calendar_of, require_same_calendar, to_numbers
+from assim.core.time_axis import time_axis
+from assim.core.times import Times, as_times, calendar_of, to_numbers
 from assim.core.totals import totals_of
 from assim.errors import InputError
 
@@ -34,9 +38,12 @@ class Problem:
         model: One of `assim.models`, or a function from one state to the next.
         background: The prior mean at the first time: a Dataset, DataArray or array, with NaN in masked
             cells. With a `member` dimension it is an existing ensemble, and needs no `background_error`.
-            Or NetCDF files: one, or one for each member.
+            Or NetCDF files: one, or one for each member. Or a result, or its `ensemble`, to go on from.
+        observations: None leaves the members to run freely.
         background_error: Its covariance, B.
         model_error: The covariance Q of the error added from each time to the next. None is a perfect model.
+            A list has one for each interval. So has a function of the interval's start `t` and its length `dt`.
+        model_error_per: Q is the error of this much time, such as 0.5 or "6h", and scales with each interval.
         parameters: Those of the model's that are estimated with the state, by name.
         bounds: The least and the greatest value of fields, as in {"ice": (0, 1), "rain": (0, None)}.
         conserve: The fields whose total an analysis keeps, member by member. A dict gives each one's weights, such
@@ -50,14 +57,17 @@ class Problem:
         burn_in: How many of the first times are left out of the mean RMSE.
     """
 
+    _first_release: ClassVar[bool] = False
+
     def __init__(
         self,
         *,
         model: Model | Callable[..., Any],
         background: Any,
-        observations: Observations,
+        observations: Observations | None = None,
         background_error: Covariance | None = None,
-        model_error: Covariance | None = None,
+        model_error: StatedError = None,
+        model_error_per: Any = None,
         parameters: Mapping[str, Parameter] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         conserve: str | Sequence[str] | Mapping[str, Any] | None = None,
@@ -67,74 +77,103 @@ class Problem:
         truth: Any = None,
         burn_in: int = 0,
     ) -> None:
-        if not isinstance(observations, Observations):
-            raise InputError("observations must be an assim.Observations, as in Observations(table, std=...).")
-        if not isinstance(parameters, Mapping | None):
-            raise InputError('parameters must be a dict by name, as in {"rate": assim.Parameter(mean=1, std=0.5)}.')
-        if isinstance(model, type):
-            raise InputError(f"The model is the class {model.__name__}. Make one, as in {model.__name__}().")
-        prior, self._members = read_background(background)
-        if (self._members is None) == (background_error is None):
-            raise InputError(
-                "Give a background_error, or a background with a 'member' dimension."
-                if self._members is None
-                else "The background is an ensemble, which has its own spread. Leave out background_error."
-            )
-        layout = self._members.layout if isinstance(self._members, MemberFiles) else Layout(prior)
-        # Members in files are left to the workers, and the first stands in for their mean.
-        mean = layout.flatten(prior, "The background")
-        if isinstance(self._members, np.ndarray):
-            mean = self._members.mean(axis=0, dtype=float)
-            if not np.isfinite(mean).all():
-                layout.flatten_finite(self._members, "The background ensemble", ("member",))
-        stated = next((given for given in (times, start, prior.coords.get("time")) if given is not None), None)
-        calendar = None if stated is None else calendar_of(as_times(stated, "The times"))
-        observations = matched(observations, layout, calendar)
-        axis = _time_axis(times, start, prior, observations)
-        self._observations = SortedObservations(observations, layout, axis)
-        self._system = System(
-            layout,
-            axis,
-            (model if isinstance(model, Model) else Function(model)).bind(layout, axis, list(parameters or {})),
-            mean.astype(layout.dtype),
-            _bind(background_error, layout, "background_error"),
-            _bind(model_error, layout, "model_error"),
-            self._observations.used,
-            observations.table.drop(columns=["time", "value", "index", "std", "variance"], errors="ignore"),
-        )
-        self._fields = layout
-        if parameters:
-            members = None if self._members is None else np.asarray(self._members)
-            self._system, self._members = with_parameters(self._system, members, parameters)
-        if not isinstance(constraints, Sequence) or not all(isinstance(given, Constraint) for given in constraints):
-            raise InputError("constraints must be a list, as in [assim.Constraint([1, -1], upper=0)].")
-        limits = tuple(
-            given.bind(layout, axis, self._system.background.astype(float), f"constraint {number}")
-            for number, given in enumerate(constraints)
-        )
-        box = Bounds.of(bounds, self._system.layout)
-        self._system = replace(self._system, bounds=box, totals=totals_of(conserve, layout, box), constraints=limits)
-        self._truth = None if truth is None else _read_truth(truth, layout, axis)
+        _require_kinds(model, observations, parameters, constraints)
+        stored = read_background(background)
+        self._stated: dict[str, Any] = {
+            "model": model, "background": stored, "observations": observations, "background_error": background_error,
+            "model_error": model_error, "model_error_per": model_error_per, "parameters": parameters,
+            "bounds": bounds, "conserve": conserve, "constraints": constraints, "times": times, "start": start,
+            "truth": truth, "burn_in": burn_in,
+        }  # fmt: skip
+        _require_one_spread(stored, background_error)
+        self._link = None if self._first_release else Link.of(stored.state)
+        goes_on = stored.members is not None and not self._first_release
+        try:
+            self._assemble(stored, carried_parameters(stored.state, parameters or {}) if goes_on else {})
+        except NoSuchParameter as error:
+            if error.name in (parameters or {}):
+                raise
+            self._assemble(stored, {})  # The model does not take an earlier run's parameter, so that is a field.
+        self._add_limits(bounds, conserve, constraints)
+        axis = self._system.times
+        self._truth = None if truth is None else _read_truth(truth, self._fields, axis)
         if not isinstance(burn_in, int | np.integer) or not 0 <= burn_in < len(axis):
             raise InputError(f"burn_in is {burn_in!r}, but must be a whole number from 0 to {len(axis) - 1}.")
         self._burn_in = int(burn_in)
         self._require_something_to_do()
+        self._notes = cautions.of_rows(self._observations, self._link)
+        self._warnings = [
+            *cautions.of_no_rows(self._observations, observations is not None),
+            *cautions.of_intervals(self._system, self._link, self._errors_ignore_length()),
+            *cautions.of_parameters(stored.state, self._fields, self._link, len(axis) > 1),
+        ]
+
+    def _assemble(self, stored: Stored, carried: Mapping[str, Parameter]) -> None:
+        """The system, the members and the sorted rows. The `carried` parameters are among the background's fields."""
+        stated, current = self._stated, not self._first_release
+        parameters = {**carried, **(stated["parameters"] or {})}
+        (prior, self._members), known = without_fields(stored, carried)
+        self._fields = layout = self._members.layout if isinstance(self._members, MemberFiles) else Layout(prior)
+        observations = _in_own_terms(stated["observations"], layout, stated["times"], stated["start"], prior)
+        axis = time_axis(stated["times"], stated["start"], prior, observations.times, merge=current)
+        self._observations = SortedObservations(observations, layout, axis, self._link, rounded=current)
+        model = stated["model"] if isinstance(stated["model"], Model) else Function(stated["model"])
+        first_error, weights = stated["background_error"], interval_weights(stated["model_error_per"], axis)
+        self._system = System(
+            layout,
+            axis,
+            model.bind(layout, axis, list(parameters)),
+            _mean(prior, self._members, layout),
+            None if first_error is None else bound(first_error, layout, "background_error"),
+            bind_model_error(stated["model_error"], weights, layout, axis),
+            self._observations.used,
+            observations.table.drop(columns=["time", "value", "index", "std", "variance"], errors="ignore"),
+        )
+        if parameters:
+            self._system = with_parameters(self._system, parameters, weights)
+        if parameters and self._members is not None:
+            self._members = members_with_parameters(np.asarray(self._members), parameters, known, signed=current)
+            for name, values in known.items():
+                self._system.background[self._system.layout.fields[name].span] = values.mean()
+        if stated["model_error_per"] is not None and stated["model_error"] is None and not self._system.model_error:
+            raise InputError("model_error_per is set, but there is no model_error.")
+
+    def _add_limits(self, bounds: Any, conserve: Any, constraints: Sequence[Constraint]) -> None:
+        system = self._system
+        limits = tuple(
+            given.bind(self._fields, system.times, system.background.astype(float), f"constraint {number}")
+            for number, given in enumerate(constraints)
+        )
+        box = Bounds.of(bounds, system.layout)
+        self._system = replace(system, bounds=box, totals=totals_of(conserve, self._fields, box), constraints=limits)
+
+    def _errors_ignore_length(self) -> bool:
+        """Whether every interval gets the same Q, with nothing said of the time that it is for."""
+        errors = self._system.model_error
+        stated_once = isinstance(self._stated["model_error"], Covariance | None)
+        return bool(
+            errors and stated_once and self._stated["model_error_per"] is None and errors.largest_variance().any()
+        )
 
     def _require_something_to_do(self) -> None:
-        counts = self._observations.counts()
+        counts, members = self._observations.counts(), self._members
         if "used" not in counts:
-            reasons = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in counts.items())
-            raise InputError(f"No observation can be used: {reasons or 'the table is empty'}.")
-        roots = (self._system.background_error, self._system.model_error)
-        members = self._members
+            # One link of a chain may well have no row. At the start, rows that all miss point to a mistake.
+            if members is None and set(counts) & {"outside_window", "outside_domain", "masked", "no_field"}:
+                raise InputError(f"No observation can be used: {cautions.reasons(counts)}.")
+            return
         spread = isinstance(members, MemberFiles) or (
             members is not None and any((row != members[0]).any() for row in members[1:])
         )
-        if not spread and not any(root and root.variance().any() for root in roots):
+        if not spread and not self._system.error_scale.any():
             raise InputError(
                 "The background's variance is zero and there is no model error, so observations could change "
                 "nothing. Give a positive background_error, or members that differ."
             )
+
+    def _as_first_released(self) -> "Problem":
+        """The problem as a checkpoint of format 1 knows it."""
+        return _FirstReleased(**self._stated)
 
     def _system_with_covariance(self) -> System:
         """The system, with a given ensemble's sample covariance as B."""
@@ -153,67 +192,56 @@ class Problem:
         return (
             f"Problem\n  state:        {fields}; {layout.size} values\n"
             f"  times:        {len(times)}, from {times.label(0)} to {times.label(-1)}\n"
-            f"  observations: {counts}\n"
+            f"  observations: {counts or 'none'}\n"
             f"  background:   {prior}\n"
             f"  model error:  {'yes' if self._system.model_error else 'none (strong constraint)'}"
         )
 
 
-def _bind(covariance: Covariance | None, layout: Layout, what: str) -> Root | None:
-    if covariance is None:
-        return None
-    if not isinstance(covariance, Covariance):
-        raise InputError(
-            f"{what} must be a covariance such as assim.Diagonal(std=...) or assim.Dense(matrix), "
-            f"not {type(covariance).__name__}."
-        )
-    return covariance.bind(layout, what)
+class _FirstReleased(Problem):
+    """It merges no times, leaves out no row as already used, and draws parameters the same for any members."""
+
+    _first_release = True
 
 
-def read_background(background: Any) -> tuple[xr.Dataset, Array | MemberFiles | None]:
-    """One state, and the members if there are any."""
-    if isinstance(background, Stored):
-        return background
-    if paths := as_paths(background):
-        return open_background(paths, None)
-    prior = as_dataset(background, "The background")
-    if "member" not in prior.dims:
-        return prior, None
-    if prior.sizes["member"] < 2:
-        raise InputError("The background ensemble has one member. It needs at least 2.")
-    layout = Layout(first := first_member(prior))
-    return first, layout.flatten_member(prior, "The background ensemble", ("member",)).astype(layout.dtype, copy=False)
+def _require_kinds(model: Any, observations: Any, parameters: Any, constraints: Any) -> None:
+    if not isinstance(observations, Observations | None):
+        raise InputError("observations must be an assim.Observations, as in Observations(table, std=...).")
+    if not isinstance(parameters, Mapping | None):
+        raise InputError('parameters must be a dict by name, as in {"rate": assim.Parameter(mean=1, std=0.5)}.')
+    for name, parameter in (parameters or {}).items():
+        if not isinstance(parameter, Parameter):
+            raise InputError(f"The parameter '{name}' must be an assim.Parameter(mean=..., std=...).")
+    if isinstance(model, type):
+        raise InputError(f"The model is the class {model.__name__}. Make one, as in {model.__name__}().")
+    if not isinstance(constraints, Sequence) or not all(isinstance(given, Constraint) for given in constraints):
+        raise InputError("constraints must be a list, as in [assim.Constraint([1, -1], upper=0)].")
 
 
-def _time_axis(times: Any, start: Any, prior: xr.Dataset, observations: Observations) -> Times:
-    if times is not None:
-        if start is not None:
-            raise InputError("Give times or start, not both: the background belongs to the first of the times.")
-        return _starting_at_background(Times(times), prior)
-    numbers, first_rows = np.unique(to_numbers(observations.times), return_index=True)
-    known = np.isfinite(numbers)
-    numbers, own = numbers[known], observations.times[first_rows[known]]
-    if not len(own):
-        raise InputError("No observation has a time.")
-    if start is None and "time" in prior.coords:
-        start = prior["time"].values
-    if start is None:
-        return Times(own)
-    first = as_times(start, "start")[:1]
-    require_same_calendar(own, "The observations' times", first, "the background's")
-    return Times([*first, *own[numbers > to_numbers(first)[0]]])
+def _require_one_spread(background: Stored, background_error: Covariance | None) -> None:
+    if background.members is None and background_error is None:
+        raise InputError("Give a background_error, or a background with a 'member' dimension.")
+    if background.members is not None and background_error is not None:
+        raise InputError("The background is an ensemble, which has its own spread. Leave out background_error.")
 
 
-def _starting_at_background(times: Times, prior: xr.Dataset) -> Times:
-    own = as_times(prior["time"].values, "The background's time") if "time" in prior.coords else None
-    if own is None or len(times) == 1 or calendar_of(own) != calendar_of(times.values):
-        return times
-    if abs(to_numbers(own)[0] - times.numbers[0]) > times.lengths[0] / 2:
-        raise InputError(
-            f"The background is for the time {Times(own).label(0)}, but the times start at {times.label(0)}. "
-            "Start there, or drop the background's time coordinate."
-        )
-    return times
+def _mean(prior: xr.Dataset, members: Array | MemberFiles | None, layout: Layout) -> Array:
+    if not isinstance(members, np.ndarray):  # Members in files are left to the workers. The first stands for them.
+        return layout.flatten(prior, "The background").astype(layout.dtype)
+    mean = members.mean(axis=0, dtype=float)
+    if not np.isfinite(mean).all():
+        layout.flatten_finite(members, "The background ensemble", ("member",))
+    return mean.astype(layout.dtype)
+
+
+def _in_own_terms(
+    given: Observations | None, layout: Layout, times: Any, start: Any, prior: xr.Dataset
+) -> Observations:
+    """The rows in the state's names, units and calendar."""
+    if given is None:
+        return Observations({"time": np.zeros(0), "value": np.zeros(0)}, std=1.0)
+    stated = next((time for time in (times, start, prior.coords.get("time")) if time is not None), None)
+    return matched(given, layout, None if stated is None else calendar_of(as_times(stated, "The times")))
 
 
 def _read_truth(truth: Any, layout: Layout, times: Times) -> Array:
@@ -222,6 +250,6 @@ def _read_truth(truth: Any, layout: Layout, times: Times) -> Array:
         raise InputError(f"The truth has {len(states)} times, but the problem has {len(times)}.")
     if isinstance(truth, xr.Dataset | xr.DataArray) and "time" in truth.coords:
         own = to_numbers(as_times(truth["time"].values, "The truth's times"))
-        if not np.allclose(own, times.numbers, rtol=0, atol=1e-6 * times.lengths.min(initial=1.0)):
+        if not np.allclose(own, times.numbers, rtol=0, atol=1e-6 * times.lengths.min(initial=1.0) + times.rounding):
             raise InputError("The truth's times differ from the problem's.")
     return states

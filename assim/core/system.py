@@ -1,8 +1,9 @@
 """The problem in arrays: what methods compute with, and what workers receive."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -14,8 +15,10 @@ from assim.core.batches import Batch, Batches
 from assim.core.bounds import Bounds
 from assim.core.checked import checked
 from assim.core.constraints import Limits
+from assim.core.fills import fills_among
 from assim.core.layout import Layout
 from assim.core.model import Propagator
+from assim.core.model_error import ModelErrors
 from assim.core.operators import FunctionOperator
 from assim.core.roots import Root
 from assim.core.times import Times
@@ -36,7 +39,7 @@ class System:
     model: Propagator
     background: Array
     background_error: Root | None  # None only where members are given in its place
-    model_error: Root | None
+    model_error: ModelErrors | None
     batches: Sequence[Batch | None]
     places: pd.DataFrame  # the columns of the observation table that may be positions
     bounds: Bounds | None = None
@@ -52,7 +55,26 @@ class System:
 
     def error(self, k: int) -> Root | None:
         """The root of B for the first time, and of Q after it."""
-        return self.model_error if k else self.background_error
+        if k == 0:
+            return self.background_error
+        return self.model_error.at(k) if self.model_error else None
+
+    @cached_property
+    def error_scale(self) -> Array:
+        """Each element's (n,) largest standard deviation in B or Q."""
+        first, later = self.background_error, self.model_error
+        variance = first.variance() if first else np.zeros(self.layout.size)
+        return np.sqrt(np.maximum(variance, later.largest_variance()) if later else variance)
+
+    def observed_times(self) -> Array:
+        if isinstance(self.batches, Batches):
+            return np.flatnonzero(np.diff(self.batches.edges))
+        return np.flatnonzero([batch is not None for batch in self.batches])
+
+    def noise_ranks(self) -> Array:
+        """The length (K,) of each v_k."""
+        later = self.model_error.ranks() if self.model_error else np.zeros(len(self.times) - 1, int)
+        return np.concatenate([[self.noise_rank(0)], later])
 
     def noise_rank(self, k: int) -> int:
         root = self.error(k)
@@ -73,7 +95,16 @@ class System:
             "The model",
             lambda: f"from time {self.times.label(k - 1)} to {self.times.label(k)}",
             self._describe,
+            lambda moved: self._fills(states, moved),
         )
+
+    def _fills(self, states: Array, moved: Array) -> Array:
+        """Each field is judged by its own size and spread."""
+        found = np.zeros(moved.shape, bool)
+        for span in (field.span for field in self.layout.fields.values()):
+            size = max(np.abs(part[..., span]).max() for part in (states, self.background, self.error_scale))
+            found[:, span] = fills_among(moved[:, span], float(size))
+        return found
 
     def advance_each(self, states: Array, k: int = 1) -> Array:
         """M(x) for `states` (times, N, n), the first of which go to time k and the others to the times after it."""
@@ -104,6 +135,7 @@ class System:
             "The observation operator",
             lambda: f"at time {self.times.label(k)}",
             lambda column: f"row {batch.rows[column]} of the observations",
+            lambda seen: fills_among(seen, float(np.abs(batch.values).max() + np.sqrt(batch.error.variance().max()))),
         )
 
     def innovations(self, states: Array, k: int, first: int | None = None) -> Array:
@@ -120,47 +152,41 @@ class System:
             return [whitened[start:stop] for start, stop in pairwise(edges)]
         return [self.innovations(state[None], k)[0] for k, state in enumerate(states)]
 
-    def tangent(self, directions: Array, state: Array, k: int, epsilon: float) -> Array:
-        """M'(x) d for rows d (r, n), where the model's relative rounding is `epsilon`."""
+    def tangent(self, directions: Array, state: Array, k: int, reach: Array) -> Array:
+        """M'(x) d for rows d (r, n). Finite differences move no element by more than its `reach`."""
         offered = self.model.tangent(state, directions, self.times.interval(k))
         if offered is None:
-            return directional_derivatives(lambda rows: self.advance(rows, k), state, directions, epsilon)
+            return directional_derivatives(lambda rows: self.advance(rows, k), state, directions, reach)
         if not np.isfinite(offered).all():
             raise NonFiniteError(f"The model's tangent is NaN or infinite at time {self.times.label(k - 1)}.")
         return offered
 
-    def sensitivity(self, directions: Array, state: Array, k: int, epsilon: float) -> Array:
-        """R^(-1/2) H'(x) d for rows d (r, n): (r, m)."""
+    def sensitivity(self, directions: Array, state: Array, k: int, reach: Callable[[], Array]) -> Array:
+        """R^(-1/2) H'(x) d for rows d (r, n): (r, m). Only finite differences ask for their `reach`."""
         if (batch := self.batches[k]) is None:
             return np.zeros((len(directions), 0))
         if not isinstance(batch.operator, FunctionOperator):
             return batch.error.whiten(batch.operator(directions))
         if batch.operator.derivative:
-            return batch.error.whiten(directions @ self.jacobian(state, state, k, epsilon).T)
-        return -directional_derivatives(lambda rows: self.innovations(rows, k), state, directions, epsilon)
+            return batch.error.whiten(directions @ self.jacobian(state, k, reach).T)
+        return -directional_derivatives(lambda rows: self.innovations(rows, k), state, directions, reach())
 
-    def jacobian(self, state: Array, scales: Array, k: int, epsilon: float) -> Any:
+    def jacobian(self, state: Array, k: int, reach: Callable[[], Array]) -> Any:
         """H'(x) at time k as a sparse matrix (m, n), for the methods that need its transpose."""
         batch = self.batches[k]
         assert batch
-        return batch.operator.jacobian(lambda rows: self.observe(rows, batch, k), state, scales, epsilon)
+        if not isinstance(batch.operator, FunctionOperator):
+            return batch.operator.matrix_for(len(state))
+        return batch.operator.jacobian(lambda rows: self.observe(rows, batch, k), state, reach)
 
     def window(self, first: int, last: int, background: Array, error: Root | None) -> "System":
         """The problem from time `first` to `last`. After the start, that first time's observations are used up."""
         batches = [None if first else self.batches[0], *self.batches[first + 1 : last + 1]]
-        times = self.times.window(first, last)
-        return replace(self, times=times, background=background, background_error=error, batches=batches)
-
-    def rounding(self) -> float:
-        """The model's relative rounding: that of float32 if a field that it returns fits in float32."""
-        if len(self.times) > 1:
-            # The nudge keeps a float64 model from returning round numbers by chance.
-            state = self.background.astype(float) * (1 + np.pi * 1e-10) + np.pi * 1e-13
-            moved = self.advance(state[None], 1)[0]
-            fields = [moved[field.span] for field in self.layout.fields.values()]
-            # Whole numbers, such as a flag's, fit in any precision.
-            if any(np.array_equal(field, field.astype(np.float32)) and (field % 1).any() for field in fields) or (
-                moved.any() and np.array_equal(moved, moved.astype(np.float32))
-            ):
-                return float(np.finfo(np.float32).eps)
-        return float(np.finfo(np.float64).eps)
+        return replace(
+            self,
+            times=self.times.window(first, last),
+            background=background,
+            background_error=error,
+            model_error=self.model_error and self.model_error.window(first, last),
+            batches=batches,
+        )

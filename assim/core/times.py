@@ -4,6 +4,7 @@ import copy
 import math
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 import cftime
@@ -104,6 +105,13 @@ def to_duration(step: Any, dates: bool, what: str) -> float:
     return length
 
 
+def rounding_of(numbers: Array) -> Array:
+    """How far a clock's arithmetic may have moved each of these times. Some have been in single precision."""
+    single = numbers.astype(np.float32)
+    was_single = (single == numbers) & (numbers % 0.125 != 0)
+    return np.where(was_single, 2.5 * np.spacing(np.abs(single)), 1e-12 * np.abs(numbers).max(initial=0.0))
+
+
 @dataclass(frozen=True)
 class Interval:
     """The stretch that a model crosses to reach time number `index`."""
@@ -133,6 +141,20 @@ class Times:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @cached_property
+    def rounding(self) -> float:
+        """How much rounding may have changed an interval's length."""
+        return float(min(2 * rounding_of(self.numbers).max(), 0.01 * self.lengths.min(initial=np.inf)))
+
+    def duration(self, length: float) -> str:
+        """A length of time as text."""
+        if not self.dates:
+            return f"{length:.4g}"
+        unit, seconds = next(
+            (pair for pair in (("days", 86400), ("h", 3600), ("min", 60)) if length >= pair[1]), ("s", 1)
+        )
+        return f"{length / seconds:.4g} {unit}"
 
     def interval(self, index: int, first_member: int | None = None) -> Interval:
         return Interval(self._skipped + index, self.values[index - 1], float(self.lengths[index - 1]), first_member)
@@ -164,24 +186,36 @@ class Times:
 
     def is_regular(self) -> bool:
         """Whether all intervals are equal, in length or in calendar months."""
-        return np.allclose(self.lengths, self.lengths[:1], rtol=1e-6, atol=0) or self.month_step() is not None
+        return (
+            np.allclose(self.lengths, self.lengths[:1], rtol=1e-6, atol=0)
+            or np.ptp(self.lengths) <= 2 * self.rounding
+            or self.month_step() is not None
+        )
 
     def step_counts(self, given: Any) -> Array:
         """How many of a model's steps, each of the `given` duration, make up each interval."""
         step = to_duration(given, self.dates, "The model's step")
         counts = np.rint(self.lengths / step)
-        if (uneven := np.flatnonzero(np.abs(counts * step - self.lengths) > 1e-6 * self.lengths)).size:
+        if (uneven := np.flatnonzero(np.abs(counts * step - self.lengths) > 1e-6 * self.lengths + self.rounding)).size:
             raise InputError(
                 f"From time {self.label(uneven[0])} to {self.label(uneven[0] + 1)} is not a whole number "
                 f"of the model's steps ({step:g})."
             )
         return counts.astype(int)
 
-    def nearest(self, others: Array) -> Array:
-        """The index of the time nearest to each of `others`, and -1 outside the first and last."""
+    def nearest(self, others: Array, rounded: bool = True) -> Array:
+        """The index of the time nearest to each of `others`, and -1 outside the first and last.
+
+        `rounded` times may lie outside by their rounding.
+        """
+        if pd.isna(others).all():
+            return np.full(len(others), -1)
         require_same_calendar(others, "The observations' times", self.values, "the problem's times")
         if np.array_equal(numbers := to_numbers(others), self.numbers):
             return np.arange(len(numbers))
         slack = 1e-6 * self.lengths.min() if len(self) > 1 else 1e-12 * abs(self.numbers[0])
+        if rounded:
+            own = np.maximum(rounding_of(np.nan_to_num(numbers, posinf=0, neginf=0)), self.rounding)
+            slack = np.maximum(slack, np.minimum(own, 0.01 * self.lengths.min(initial=np.inf)))
         inside = (numbers >= self.numbers[0] - slack) & (numbers <= self.numbers[-1] + slack)
         return np.where(inside, np.searchsorted(self.numbers[:-1] + self.lengths / 2, numbers), -1)

@@ -21,6 +21,8 @@ _FIGURES = (
     "spread_note",
     "withheld_rmse",
     "cost",
+    "distance",
+    "clipped",
     "members",
     "innovation_rms",
     "residual_rms",
@@ -35,6 +37,8 @@ def mean_scores(scores: xr.Dataset, observations: xr.Dataset, burn_in: int, wind
         last = scores.sizes["time"] - 1
         ends = [k for k in range(burn_in, last) if k and k % window == 0]
         means["window_end_rmse"] = float(scores["rmse"].values[[*ends, last]].mean())
+    if "clipped" in scores:
+        means["clipped"] = int(scores["clipped"].sum())
     withheld = observations["flag"].values == Flag.WITHHELD
     if withheld.any():
         errors = (observations["analysis"].values - observations["value"].values)[withheld]
@@ -79,6 +83,8 @@ def sweep_summary(table: xr.Dataset) -> dict[str, Any]:
         "cases": dict(zip(names.tolist(), counts.tolist(), strict=True)),
         "seconds": float(table["seconds"].sum()),
     }
+    if "note" in table.attrs:
+        figures["note"] = table.attrs["note"]
     if failed.any():
         figures["warning"] = f"{failed.sum()} cases failed. The first: {table['message'].values.ravel()[failed][0]}"
     return figures

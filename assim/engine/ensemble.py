@@ -1,7 +1,7 @@
 """An ensemble (N, n) on an engine: in blocks of members for the model, in tiles of the state for updates."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,6 @@ from assim.core.member_files import MemberFiles
 from assim.engine.base import Engine, Handle
 from assim.linalg.transform import Transform
 
-_CACHE_VALUES = 2**16
 _DOWNLOAD_VALUES = 2**21
 _ONE_TASK_VALUES = 2**16
 
@@ -95,13 +94,9 @@ class Tiles(_Parts):
     def blocks(self) -> Blocks:
         return Blocks(self.engine, self.members, self.size, self._recut(axis=0))
 
-    def map(self, function: Callable[..., Array], *args: Any) -> "Tiles":
-        """`function(tile, *args)` for each tile. An argument that is `Tiles` gives its own tile."""
-        parts = []
-        for lane, part in enumerate(self.parts):
-            own = (arg.parts[lane] if isinstance(arg, Tiles) else arg for arg in args)
-            parts.append(self.engine.derive(self.members * self.size, function, part, *own, lane=lane))
-        return Tiles(self.engine, self.members, self.size, parts)
+    def moment_parts(self) -> list[Handle]:
+        """The mean and the standard deviation (2, columns) of each tile."""
+        return self.known or [self.engine.derive(0, _moments, part) for part in self.parts]
 
     def within(self, bounds: Bounds | None) -> "Tiles":
         if bounds is None:
@@ -110,17 +105,14 @@ class Tiles(_Parts):
         parts = [self.engine.derive(values, bounds.clip, part, columns, lane=lane) for lane, (part, columns) in tiles]
         return Tiles(self.engine, self.members, self.size, parts)
 
-    def transformed(self, transform: Transform, inflation: float = 1.0) -> "Tiles":
-        return self.before_and_after(transform, inflation)[1]
+    def transformed(self, transform: Transform) -> "Tiles":
+        return self.before_and_after(transform)[1]
 
-    def before_and_after(
-        self, transform: Transform, inflation: float, in_place: bool = False
-    ) -> tuple["Tiles", "Tiles"]:
+    def before_and_after(self, transform: Transform, in_place: bool = False) -> tuple["Tiles", "Tiles"]:
         """This ensemble and the transformed one, with the moments of both. `in_place` spoils this one's members."""
         engine, values = self.engine, self.members * self.size
         tasks = [
-            engine.derive(values, _update, part, transform, inflation, in_place, lane=lane)
-            for lane, part in enumerate(self.parts)
+            engine.derive(values, _update, part, transform, in_place, lane=lane) for lane, part in enumerate(self.parts)
         ]
         before, after, parts = (
             [engine.derive(0, operator.getitem, task, index) for task in tasks] for index in range(3)
@@ -133,7 +125,7 @@ class Tiles(_Parts):
 def moments(*ensembles: Tiles) -> list[Array]:
     """The mean and standard deviation (2, n) of each ensemble, in one round trip."""
     engine = ensembles[0].engine
-    own = [tiles.known or [engine.derive(0, _moments, part) for part in tiles.parts] for tiles in ensembles]
+    own = [tiles.moment_parts() for tiles in ensembles]
     by_lane = [list(parts) for parts in zip(*own, strict=True)]
     if ensembles[0].small:
         fetched = engine.fetch([engine.submit(list, by_lane)])[0]
@@ -142,20 +134,14 @@ def moments(*ensembles: Tiles) -> list[Array]:
     return fetched[0] if len(fetched) == 1 else [np.hstack(parts) for parts in zip(*fetched, strict=True)]
 
 
-def cache_sized(tile: Array) -> Iterator[slice]:
-    """Groups of columns small enough that temporaries stay in the processor's cache."""
-    width = max(16, _CACHE_VALUES // len(tile))
-    return (slice(start, start + width) for start in range(0, tile.shape[1], width))
-
-
-def _update(tile: Array, transform: Transform, inflation: float, in_place: bool) -> tuple[Array, Array, Array]:
-    """The moments before and after, and the members: recombined, with their anomalies then scaled by `inflation`."""
+def _update(tile: Array, transform: Transform, in_place: bool) -> tuple[Array, Array, Array]:
+    """The moments before and after, and the recombined members."""
     from assim.linalg.member_loops import recombine
 
     tile, left = plain(tile), plain(transform.left, tile.dtype)
     right = left[:0] if transform.right is None else plain(transform.right, tile.dtype)
     updated = tile if in_place else np.empty_like(tile)
-    before, after = recombine(tile, left, right, inflation, updated)
+    before, after = recombine(tile, left, right, updated)
     return before, after, updated
 
 

@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 
+from assim.diagnostics.summary import divergence_warning
 from assim.engine.base import Engine
 from assim.errors import ClusterError, InputError, NonFiniteError, RunError
 from assim.experiment.experiment import Experiment
@@ -53,7 +54,7 @@ class FromProblem:
 
     def prepare(self, settings: Mapping[str, Any], repeat: int) -> Job:
         method = self.job.method
-        values = method.model_dump(exclude_defaults=True) | {k.removeprefix("method."): v for k, v in settings.items()}
+        values = method.model_dump(exclude_unset=True) | {k.removeprefix("method."): v for k, v in settings.items()}
         return Job(self.job.problem, type(method).from_table(values, "method"), self.job.seed + repeat)
 
     def marks(self) -> dict[str, Any]:
@@ -62,14 +63,15 @@ class FromProblem:
 
 def job_of(source: Source, settings: Mapping[str, Any], repeat: int) -> Job:
     prepared = source.prepare(settings, repeat)
-    return prepared if isinstance(prepared, Job) else prepared._job()
+    return prepared if isinstance(prepared, Job) else replace(prepared._job(), keep_members=False)
 
 
-def probe(source: Source, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The fingerprint of one case's problem and code."""
+def probe(source: Source, settings: Mapping[str, Any], first_release: bool) -> dict[str, Any]:
+    """The fingerprint of one case's problem and code, if need be as the first release took it."""
     try:
         problem = job_of(source, settings, 0).problem
-        return of_problem(problem) | of_code(problem._system)
+        problem = problem._as_first_released() if first_release else problem
+        return of_problem(problem) | of_code(problem._system, within_bounds=not first_release)
     except (InputError, RunError):
         return {}
 
@@ -102,8 +104,9 @@ def run_case(
 def _figures(result: xr.DataTree) -> Figures:
     attrs = result.attrs
     figures: Figures = {name: float(attrs[name]) for name in SCALARS if name in attrs}
-    diverged = attrs["status"] == "completed" and "warning" in attrs
+    diverged = attrs["status"] == "completed" and divergence_warning(result["scores"].to_dataset())
     figures |= {"status": "diverged" if diverged else attrs["status"], "message": attrs.get("warning", "")}
+    figures |= {"note": attrs["note"]} if "note" in attrs else {}
     if "iterations" in result.children and "window" not in attrs:
         costs = result["iterations"].dataset["cost"].values
         figures["cost_by_iteration"] = np.r_[attrs["first_guess_cost"], costs].tolist()

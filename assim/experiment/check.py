@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from assim.core.problem import Problem
+from assim.core.system import System
 from assim.errors import InputError
 from assim.methods.base import Method
 from assim.results.recorder import result_bytes
@@ -13,7 +14,7 @@ from assim.results.recorder import result_bytes
 def check(problem: Problem, method: Method) -> dict[str, str]:
     """Try the model and the observation operator, and say what a run would take. Faults raise errors."""
     system = method._system(problem)
-    state, findings = system.background[None], {}
+    state, findings = _within_bounds(system, system.background[None]), {}
     if len(system.times) > 1:
         first = system.advance(state, 1)
         start = time.perf_counter()
@@ -26,15 +27,21 @@ def check(problem: Problem, method: Method) -> dict[str, str]:
     for k, batch in enumerate(system.batches):
         if batch:
             system.observe(state, batch, k)
+    remarks = {"note": problem._notes, "warning": [findings.get("warning", ""), *problem._warnings]}
+    findings |= {name: " ".join(sentences).strip() for name, sentences in remarks.items() if any(sentences)}
     findings["memory"] = f"about {_size(method._memory(problem))} to run, and {_size(result_bytes(problem))} of results"
     return findings
 
 
 def _require_independent_members(problem: Problem, alone: np.ndarray) -> None:
     system = problem._system
-    together = system.advance(np.array([system.background, system.background * (1 + 1e-3)]), 1)
+    together = system.advance(_within_bounds(system, np.array([system.background, system.background * 1.001])), 1)
     if not np.allclose(together[0], alone[0], rtol=1e-5, atol=1e-6 * np.abs(alone).max()):
         raise InputError("The model's result for one member depends on the others. Members lie along the first axis.")
+
+
+def _within_bounds(system: System, states: np.ndarray) -> np.ndarray:
+    return system.bounds.clip(states, range(states.shape[1])) if system.bounds else states
 
 
 def _size(count: int) -> str:

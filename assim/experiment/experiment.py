@@ -63,7 +63,7 @@ class Experiment:
             self._override(self._settings)
             tables = Tables.from_table(self._document, "")
             self._recipe = Recipe.of(tables)
-            self.seed = tables.seed
+            self.seed, self._keep_members = tables.seed, tables.keep_members
             sweep = SweepSection.from_table(tables.sweep, "sweep")
             self._sweep = SweepSection(over=dict(flattened(sweep.over)), repeats=sweep.repeats)
             values = dict(tables.method)
@@ -124,9 +124,8 @@ class Experiment:
         return marks | {"seed": self.seed} | of_method(self.method)
 
     def _job(self, with_marks: bool = False) -> Job:
-        return Job(
-            self.problem, self.method, self.seed, {"experiment": self._resolved()}, self._marks() if with_marks else {}
-        )
+        attrs, marks = {"experiment": self._resolved()}, self._marks() if with_marks else {}
+        return Job(self.problem, self.method, self.seed, attrs, marks, keep_members=self._keep_members)
 
     def _require_separate(self, output: str | os.PathLike[str] | None) -> None:
         path, inputs = Path(output or "").expanduser(), (self._path, *input_files(self._document))
@@ -135,6 +134,8 @@ class Experiment:
 
     def run(self, **options: Any) -> xr.DataTree:
         """`assim.run` with these `options`. The result also holds the resolved experiment, as TOML."""
+        if "keep_members" in options:
+            return self._with(self._settings | {"keep_members": options.pop("keep_members")}).run(**options)
         how = Options.of(options)
         self._require_separate(how.output)
         return warned(execute(self._job(with_marks=how.output is not None), how))

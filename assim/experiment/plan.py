@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from assim.core.problem import Problem
+from assim.core.result_files import RESULT_FORMAT
 from assim.errors import InputError
 from assim.experiment.cases import SCALARS, Figures, FromExperiment, FromProblem, Source
 from assim.experiment.document import file_named
 from assim.experiment.experiment import Experiment
-from assim.io.netcdf import RESULT_FORMAT
 from assim.methods.base import Method
 from assim.results.fingerprint import of_file
 from assim.runner import Job
@@ -92,6 +92,8 @@ class Plan:
         table = xr.Dataset(
             coords=coords, attrs={"assim_format": RESULT_FORMAT, "versions": f"assim {__version__}", **self._attrs}
         )
+        if notes := [case["note"] for case in figures if "note" in case]:
+            table.attrs["note"] = notes[0]
         for name in SCALARS:
             if name in ("rmse", "cost", "seconds") or any(name in case for case in figures):
                 table[name] = dims, np.reshape([case.get(name, np.nan) for case in figures], shape)

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from assim.core.background import read_background
 from assim.core.constraints import Constraint
-from assim.core.covariance import Covariance, Diagonal
+from assim.core.covariance import Diagonal
 from assim.core.layout import Layout, as_dataset
-from assim.core.member_files import Stored, as_paths, open_background
+from assim.core.link import Link
+from assim.core.member_files import Stored, as_paths
+from assim.core.model_error import StatedError
 from assim.core.parameters import Parameter
 from assim.core.problem import Problem
 from assim.core.random import Stream
@@ -21,7 +24,7 @@ from assim.experiment.sections import (
     BackgroundSection,
     BoundsSection,
     ConstraintSection,
-    ErrorSection,
+    ModelErrorSection,
     ObservationsSection,
     Tables,
     TimeSection,
@@ -43,11 +46,11 @@ class Recipe:
     time: TimeSection
     truth: TruthSection | None
     background: BackgroundSection
-    model_error: ErrorSection | None
+    model_error: ModelErrorSection | None
     parameters: dict[str, Parameter]
     bounds: dict[str, BoundsSection]
     constraints: dict[str, ConstraintSection]
-    observations: ObservationsSection
+    observations: ObservationsSection | None
 
     @classmethod
     def of(cls, tables: Tables) -> "Recipe":
@@ -57,20 +60,24 @@ class Recipe:
             TimeSection.from_table(tables.time, "time"),
             None if tables.truth is None else TruthSection.from_table(tables.truth, "truth"),
             BackgroundSection.from_table(tables.background, "background"),
-            None if tables.model_error is None else ErrorSection.from_table(tables.model_error, "model_error"),
+            None if tables.model_error is None else ModelErrorSection.from_table(tables.model_error, "model_error"),
             {name: Parameter.from_table(table, f"parameters.{name}") for name, table in tables.parameters.items()},
             {name: BoundsSection.from_table(table, f"bounds.{name}") for name, table in tables.bounds.items()},
             {
                 name: ConstraintSection.from_table(table, f"constraints.{name}")
                 for name, table in tables.constraints.items()
             },
-            ObservationsSection.from_table(tables.observations, "observations"),
+            None
+            if tables.observations is None
+            else ObservationsSection.from_table(tables.observations, "observations"),
         )
 
     def build(self) -> Problem:
-        times = self.time.values()
+        paths = as_paths(self.background.file or self.background.files)
+        prior = read_background(paths, self.background.variables) if paths else None
+        times = self.time.values(prior.state["time"].values[()] if prior and Link.of(prior.state) else None)
         setup = build_model(self.model, "model", times)
-        prior = self._prior(setup)
+        prior = prior or self._stated_prior(setup)
         arguments: dict[str, Any] = {
             "model": setup.model,
             "times": times,
@@ -78,6 +85,7 @@ class Recipe:
             "background": prior,
             "background_error": self.background.covariance(),
             "model_error": self._model_error(setup),
+            "model_error_per": self.model_error and self.model_error.per,
             "parameters": self.parameters,
             "bounds": {name: (pair.lower, pair.upper) for name, pair in self.bounds.items()},
             "conserve": {name: pair.weights or 1.0 for name, pair in self.bounds.items() if pair.conserve},
@@ -92,17 +100,25 @@ class Recipe:
         dated = as_times(state["time"], "The background's time") if "time" in state.coords else np.zeros(1)
         calendar = calendar_of(dated) if times is None else None
         arguments["background"] = prior or state
+        if self.observations is None:
+            required(times, "observations.file", "a file of observations, unless time.cycles sets a run with none")
+            return Problem(**arguments)
         return Problem(**arguments, observations=observing.from_file(self.observations, Layout(state), calendar))
 
-    def _model_error(self, setup: Setup) -> Covariance | None:
-        if self.model_error is None:
+    def _model_error(self, setup: Setup) -> StatedError:
+        section = self.model_error
+        if section is None:
             return setup.model_error
-        return required(self.model_error.covariance(), "model_error.std", "the error added in each cycle")
+        if section.function:
+            return load_function(section.function, "model_error.function")
+        return required(
+            section.covariance() or (setup.model_error if section.per else None),
+            "model_error.std",
+            "the error added in each cycle",
+        )
 
-    def _prior(self, setup: Setup) -> Stored | None:
+    def _stated_prior(self, setup: Setup) -> Stored | None:
         section = self.background
-        if paths := as_paths(section.file or section.files):
-            return open_background(paths, section.variables)
         if section.mean == "model" and setup.state is None:
             raise InputError('background.mean is "model", but this model has no state of its own. Give numbers.')
         if section.mean == "model" and setup.state is not None:
@@ -111,6 +127,7 @@ class Recipe:
 
     def _twin(self, section: TruthSection, setup: Setup, arguments: dict[str, Any]) -> dict[str, Any]:
         times = required(arguments["times"], "time.cycles", "the length of the twin experiment")
+        observed = required(self.observations, "observations.std", "the error of the twin's observations")
         stream, prior = Stream(self.seed).at("twin"), arguments["background"]
         true_setup = build_model(self.model | section.model, "truth.model", times) if section.model else setup
         start = true_setup.state
@@ -126,13 +143,14 @@ class Recipe:
             "Use fewer cycles or variables.",
         )
         first = layout.flatten(start, "The truth")
-        network = observing.twin_network(self.observations, true_setup.model, layout, first, times, stream)
+        network = observing.twin_network(observed, true_setup.model, layout, first, times, stream)
         nature = Problem(
             model=true_setup.model,
             times=times,
             background=start,
             background_error=arguments["background_error"] or Diagonal(std=1.0),
             model_error=arguments["model_error"],
+            model_error_per=arguments["model_error"] and arguments["model_error_per"],
             observations=network,
         )._system
         truth = twin.simulate_truth(nature, section, stream)

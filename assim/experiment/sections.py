@@ -24,6 +24,7 @@ Size = NonNegativeFloat | list[NonNegativeFloat] | dict[str, NonNegativeFloat]
 
 class Tables(Settings):
     seed: int = Field(default=0, ge=0, lt=2**63)
+    keep_members: bool = False
     model: dict[str, Any]
     time: dict[str, Any] = Field(default_factory=dict)
     truth: dict[str, Any] | None = None
@@ -32,7 +33,7 @@ class Tables(Settings):
     parameters: dict[str, dict[str, Any]] = Field(default_factory=dict)
     bounds: dict[str, dict[str, Any]] = Field(default_factory=dict)
     constraints: dict[str, dict[str, Any]] = Field(default_factory=dict)
-    observations: dict[str, Any]
+    observations: dict[str, Any] | None = None
     method: dict[str, Any]
     sweep: dict[str, Any] = Field(default_factory=dict)
 
@@ -56,15 +57,18 @@ class TimeSection(Settings):
             raise ValueError(f"burn_in ({self.burn_in}) leaves none of the {self.cycles} cycles. Lower time.burn_in.")
         return self
 
-    def values(self) -> Array | None:
-        """The times, or None to take those of the observations."""
+    def values(self, going_on_from: Any = None) -> Array | None:
+        """The times, or None to take those of the observations. `going_on_from` is an earlier run's last time."""
         if self.cycles is None:
             return None
-        if self.start is None and isinstance(self.step, str):
+        first = going_on_from if self.start is None else self.start
+        if first is None and isinstance(self.step, str):
             raise InputError(f"time.step is '{self.step}', so time.start must be a date such as 2001-03-04.")
-        start = as_times([0.0 if self.start is None else self.start], "time.start")
+        start = as_times([0.0 if first is None else first], "time.start")
         if start.dtype.kind == "f":
             return start + to_duration(self.step, False, "time.step") * np.arange(self.cycles)
+        if start.dtype.kind == "O":
+            raise InputError("time.cycles needs the standard calendar. Leave it out to take the observations' times.")
         if self.step == "month":
             return as_times([pd.Timestamp(start[0]) + pd.DateOffset(months=k) for k in range(self.cycles)], "time")
         step = np.timedelta64(round(1e6 * to_duration(self.step, True, "time.step")), "us")
@@ -96,6 +100,17 @@ class ErrorSection(Settings):
         if self.std is None and self.variance is None:
             return None
         return (Spatial if self.length else Diagonal)(std=self.std, variance=self.variance, **self._spatial())
+
+
+class ModelErrorSection(ErrorSection):
+    per: PositiveFloat | str | None = None
+    function: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.function and (self.std is not None or self.variance is not None):
+            raise ValueError("has both a function and a std. Keep one.")
+        return self
 
 
 class BackgroundSection(ErrorSection):

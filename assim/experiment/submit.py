@@ -17,6 +17,7 @@ from assim.errors import InputError
 from assim.experiment.document import input_files
 from assim.experiment.experiment import Experiment
 from assim.io.output import MANIFEST, checkpoint_folder, replace_text
+from assim.io.text import read_json
 from assim.placement import run_folder
 from assim.results.fingerprint import require_unchanged
 from assim.shipped import find_file
@@ -90,7 +91,7 @@ class Submission:
                 raise InputError(f"{self.output} exists. Choose another name, or pass --overwrite.")
             return
         try:
-            earlier = json.loads((self.folder / _RECORD).read_text(encoding="utf-8"))
+            earlier = read_json(self.folder / _RECORD)
             job, marks = earlier["job"], earlier["fingerprint"]
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{self.folder / _RECORD} is damaged. Remove it, and submit again.") from None

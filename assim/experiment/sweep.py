@@ -21,7 +21,7 @@ from assim.io.checkpoint import write_manifest
 from assim.io.output import MANIFEST, Output, replace_text
 from assim.io.text import read_json
 from assim.methods.base import Method, Progress
-from assim.results.fingerprint import require_unchanged
+from assim.results.fingerprint import RULES, began_in_first_release, require_unchanged
 from assim.results.recorder import result_bytes
 from assim.runner import Options, earlier_fingerprint
 from assim.settings import require_shallow
@@ -55,13 +55,15 @@ def sweep(
     with ExitStack() as stack:
         target, stop = how.claim(stack)
         marks, stored = (plan.marks(), earlier_fingerprint(target)) if target else ({}, None)
+        first_release = began_in_first_release(stored)
+        marks |= {} if first_release else RULES
         if target and stored is not None:  # The settings are compared before any worker is started.
             probed = {key: value for key, value in stored.items() if key.startswith("the ")}
             require_unchanged(stored, probed | marks, target.path)
         with placement.engine(target.path if target else None) as engine, progress_bar("sweep", how.progress) as report:
             shared, figures = engine.share(plan.source), {}
             if target:
-                marks |= engine.fetch([engine.submit(probe, shared, plan.first_valid)])[0]
+                marks |= engine.fetch([engine.submit(probe, shared, plan.first_valid, first_release)])[0]
                 if stored is not None:
                     require_unchanged(stored, marks, target.path)
                 figures = _finished_cases(target) if stored is not None else {}

@@ -42,7 +42,7 @@ def simulate_truth(nature: System, section: TruthSection, stream: Stream) -> Arr
             state = nature.advance(state, 1)
         truth[0] = state
         for k in range(1, len(truth)):
-            error = section.model_error_scale * draw(nature.model_error, stream.at("model error", k))
+            error = section.model_error_scale * draw(nature.error(k), stream.at("model error", k))
             truth[k] = nature.advance(truth[k - 1 : k], k)[0] + error
     except RunError as error:
         raise RunError(f"While simulating the truth: {error}") from error

@@ -1,4 +1,4 @@
-"""Checkpoints, format 1: a JSON manifest, and a folder of .npy arrays that it names.
+"""Checkpoints: a JSON manifest, and a folder of .npy arrays that it names.
 
 A checkpoint exists once its manifest is in place, and the one before it is removed only after that.
 """
@@ -7,7 +7,7 @@ import dataclasses
 import json
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -21,9 +21,11 @@ from assim.errors import InputError
 from assim.io.output import MANIFEST, replace_text, sync, writing
 from assim.io.text import read_json
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 _SMALL = "small.npz"
 _SMALL_BYTES = 2**20
+
+Migration = Callable[[str, dict[str, Any]], dict[str, Any]]
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -63,9 +65,13 @@ def _read_columns(pieces: list[tuple[Path, int, int]]) -> Array:
 
 
 class Checkpoints:
-    """Stores nested lists, dicts, arrays, ensembles and the dataclasses `types`, under those names."""
+    """Stores nested lists, dicts, arrays, ensembles and the dataclasses `types`, under those names.
 
-    def __init__(self, folder: Path, engine: Engine, types: Mapping[str, type]) -> None:
+    `from_format_1(name, fields)` gives a dataclass's present fields from those of that format.
+    """
+
+    def __init__(self, folder: Path, engine: Engine, types: Mapping[str, type], from_format_1: Migration) -> None:
+        self._from_format_1, self._format = from_format_1, CHECKPOINT_FORMAT
         self._folder, self._engine, self._types = folder, engine, types
         self._names = {kind: name for name, kind in types.items()}
         self._arrays, self._direct = folder, True
@@ -96,6 +102,7 @@ class Checkpoints:
     def load(self, only: str | None = None) -> dict[str, Any]:
         """The content, or `only` one entry, with each ensemble cut for the workers that there are now."""
         manifest = read_manifest(self._folder)
+        self._format = manifest["assim_checkpoint_format"]
         try:
             self._arrays = self._folder / Path(manifest["arrays"]).name
             self._direct = self._workers_see(self._arrays)
@@ -161,7 +168,8 @@ class Checkpoints:
                 return np.load(self._arrays / item["file"])
             case "ensemble":
                 return self._decode_tiles([self._arrays / name for name in item["files"]])
-        return self._types[item["@"]](**self._decode(item["fields"]))
+        fields = self._decode(item["fields"])
+        return self._types[item["@"]](**(self._from_format_1(item["@"], fields) if self._format == 1 else fields))
 
     def _decode_tiles(self, paths: list[Path]) -> Tiles:
         engine, shapes = self._engine, [np.load(path, mmap_mode="r").shape for path in paths]

@@ -1,25 +1,156 @@
-"""Jacobian products by finite differences."""
+"""Jacobian products by finite differences, and the measurement of the noise that limits them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from assim.arrays import Array
+from assim.errors import RunError
+
+Rowwise = Callable[[Array], Array]  # maps rows (k, n) to rows (k, p)
 
 DOUBLE_EPSILON = float(np.finfo(np.float64).eps)
+SINGLE_EPSILON = float(np.finfo(np.float32).eps)
+# Uneven, so that they don't fall in step with a rounding's grid.
+_OFFSETS = np.array([-1.0, -0.7182, -0.3141, 0.0577, 0.4142, 0.6931, 0.9887])
+_POWERS = np.vander(_OFFSETS, 4, increasing=True)
+_FIT = np.linalg.pinv(_POWERS)
+_FIRST_WIDTH = 1e-4
+_SMOOTH = 1e-7
 
 
-def directional_derivatives(
-    function: Callable[[Array], Array], point: Array, directions: Array, epsilon: float = DOUBLE_EPSILON
-) -> Array:
+def directional_derivatives(function: Rowwise, point: Array, directions: Array, reach: Array) -> Array:
     """J d for each row d of `directions` (r, n), by central differences at `point` (n,), or (r, n).
 
-    `function` maps rows (k, n) to rows (k, p), with relative rounding `epsilon`. Each direction is scaled
-    so that no variable moves by more than a small part of its own size, whatever the units.
+    Each direction is scaled until some element moves by its `reach`, and none by more.
     """
-    lengths = np.abs(directions)
-    sizes = np.abs(point) + lengths.max(axis=0, initial=0.0)
-    reach = (lengths / np.where(sizes > 0, sizes, 1.0)).max(axis=1, initial=0.0)
-    steps = (epsilon ** (1 / 3) / np.where(reach > 0, reach, 1.0))[:, None]
+    lengths = (np.abs(directions) / np.where(reach > 0, reach, np.inf)).max(axis=1, initial=0.0)
+    steps = 1 / np.where(lengths > 0, lengths, 1.0)[:, None]
     moves = steps * directions
     return (function(point + moves) - function(point - moves)) / (2 * steps)
+
+
+def reach_for(scale: Array, noise: Array, ratio: float) -> Array:
+    """The moves (n,) that balance a central difference's two errors, `ratio` / h and h^2, for steps of h `scale`.
+
+    Each also stays clear of its own element's `noise`.
+    """
+    part = min(ratio ** (1 / 3), 1e11 * ratio, 1.0)  # There is no use in less noise than 1e-11.
+    return np.maximum(max(part, 1e-12) * scale, np.minimum(300 * noise, np.maximum(scale, 10 * noise)))
+
+
+def upper_quartile(values: Array) -> float:
+    """A large one of the `values`, which a few that are odd don't decide."""
+    return float(np.partition(values, place := 3 * len(values) // 4)[place]) if len(values) else 0.0
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What a function's p results are like near one point. Lengths along the probe are in units of its scale."""
+
+    level: Array  # the standard deviation of what no smooth function explains
+    relative: Array  # the part of a result's size that its noise is at least
+    response: Array  # the change over a length of 1, if the function stayed as it is here
+    bend: float  # the function is nearly linear over lengths below 1 / bend. At least 1.
+
+    def at(self, values: Array) -> Array:
+        """The noise of results of these sizes."""
+        return np.maximum(self.level, self.relative * np.abs(values))
+
+
+class _Fit(NamedTuple):
+    """A cubic through a function's results along a stretch of the probe."""
+
+    slope: Array
+    curvature: Array  # the size of the nonlinear terms over a length of 1, where they stand out of the residual
+    residual: Array
+    variation: Array
+    size: Array
+    single: Array  # whether the results fit in single precision
+
+    @property
+    def roughness(self) -> Array:
+        """Infinite for a result that did not change."""
+        return np.where(self.variation > 0, self.residual / np.where(self.variation > 0, self.variation, 1), np.inf)
+
+
+def _fit(function: Rowwise, point: Array, direction: Array, width: float) -> _Fit | None:
+    """None where the function fails, which is for its real use to report."""
+    try:
+        values = np.asarray(function(point + width * _OFFSETS[:, None] * direction), float)
+    except RunError:
+        return None
+    changes = values - values[3]
+    terms = _FIT @ changes
+    residual = np.linalg.norm(changes - _POWERS @ terms, axis=0) / np.sqrt(len(_OFFSETS) - len(terms))
+    size = np.abs(values).max(axis=0)
+    square, cube = np.maximum(np.abs(terms[2:]) - 30 * np.maximum(residual, DOUBLE_EPSILON * size), 0)
+    slope = np.abs(terms[1]) / width
+    with np.errstate(over="ignore"):  # Whole numbers, such as a flag's, fit in any precision.
+        single = (values == values.astype(np.float32)).all(axis=0) & ((values % 1).any(axis=0) | (size > 2**23))
+    curvature = np.maximum(square / width**2, np.sqrt(slope * cube / width**3))
+    return _Fit(slope, curvature, residual, np.ptp(values, axis=0), size, single)
+
+
+def _ladder(function: Rowwise, point: Array, direction: Array) -> list[_Fit]:
+    """Fits at a first width, at smaller ones while they get smoother, and at larger ones while a result is flat."""
+    first = _fit(function, point, direction, _FIRST_WIDTH)
+    fits, last = [first] if first else [], first
+
+    def roughest(fit: _Fit) -> float:
+        return float(fit.roughness[fit.variation > 0].max(initial=0.0))
+
+    for width in _FIRST_WIDTH * 0.01 ** np.arange(1, 5):
+        if last and roughest(last) <= _SMOOTH:
+            break
+        fit = _fit(function, point, direction, width)
+        fits += [fit] if fit else []
+        if fit and last and roughest(fit) > 10 * roughest(last):
+            break
+        last = fit
+    for width in (0.01, 1.0, 30.0):
+        varied = np.any([fit.variation > 0 for fit in fits], axis=0)
+        if not fits or varied.all() or (width > 1 and varied.any()):
+            break
+        if not (fit := _fit(function, point, direction, width)):
+            break
+        fits.append(fit)
+    return fits
+
+
+def measure_noise(function: Rowwise, point: Array, scale: Array, units: Array) -> Noise:
+    """Probe `function` along a line through `point`, in the manner of Moré and Wild's ECnoise (2011).
+
+    A cubic takes out what is smooth, and the residual is noise. `scale` (n,) are typical changes of the elements,
+    and `units` (p,) those of the results. It usually takes 14 calls.
+    """
+    turns = np.arange(1, len(point) + 1) ** 2 * 0.6180339887 % 1
+    direction = scale * np.where(turns < 0.5, -0.5 - turns, turns)
+    if not (fits := _ladder(function, point, direction)):
+        return Noise(np.zeros(len(units)), np.full(len(units), DOUBLE_EPSILON), units, 1.0)
+    roughness, results = np.array([fit.roughness for fit in fits]), np.arange(len(units))
+    best = _Fit(*np.array(fits)[roughness.argmin(axis=0), :, results].T)
+    level = np.where(np.isfinite(roughness), [fit.residual for fit in fits], np.inf).min(axis=0)
+    level = np.where(np.isfinite(level), level, 0.0)
+    weights = 1 / np.where(units > 0, units, np.inf)
+    curving = float(np.linalg.norm(best.curvature * weights) / np.maximum(np.linalg.norm(best.slope * weights), 1.0))
+    bend = max(curving, 1.0)
+    response = best.slope + best.curvature / bend
+    # A solver's tolerance, or a switch, shows only as jumps over a longer stretch.
+    if wide := _fit(function, point, direction, width := 0.1 / bend):
+        smooth = response * width * (curving * width) ** 3
+        level = np.where(wide.residual > smooth, np.maximum(level, wide.residual), level)
+    single = np.all([fit.single for fit in fits], axis=0)
+    return Noise(level, np.where(single, SINGLE_EPSILON, DOUBLE_EPSILON) / 3, response, bend)
+
+
+def measured_reach(function: Rowwise, points: Array, scale: Array) -> Array:
+    """The moves (n,) for differences at `points` (r, n), of a function whose results have no stated errors."""
+    values = function(points[:1])[0]
+    noise = measure_noise(function, points[0], scale, np.abs(values) + (values == 0))
+    responding = noise.response > 0
+    ratio = max(upper_quartile(noise.at(values)[responding] / noise.response[responding]), DOUBLE_EPSILON)
+    own = np.maximum(ratio * scale, DOUBLE_EPSILON * np.abs(points).max(axis=0))
+    return reach_for(scale / noise.bend, own, noise.bend * float(np.max(own / scale)))

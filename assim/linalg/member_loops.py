@@ -45,8 +45,8 @@ def moments(members: Array) -> Array:
 
 
 @compiled
-def recombine(members: Array, left: Array, right: Array, inflation: float, out: Array) -> Array:
-    """`out` = `members` + W anomalies, with the new anomalies inflated. Returns the moments (2, 2, n) of both.
+def recombine(members: Array, left: Array, right: Array, out: Array) -> Array:
+    """`out` = `members` + W anomalies. Returns the moments (2, 2, n) of both.
 
     W is `left` @ `right`, or `left` if `right` is empty. `out` may be `members` itself.
     """
@@ -71,9 +71,18 @@ def recombine(members: Array, left: Array, right: Array, inflation: float, out: 
         for i in range(count):
             old, gain, new = anomalies[i], gains[i], out[i, start:stop]
             for j in range(used):
-                anomaly = inflation * (old[j] + gain[j] - shift[j])
+                anomaly = old[j] + gain[j] - shift[j]
                 new[j] = mean[j] + anomaly
                 std[j] += anomaly * anomaly
         for j in range(used):
             std[j] = math.sqrt(std[j] / (count - 1))
     return both
+
+
+@compiled
+def scale_anomalies(members: Array, mean: Array, factors: Array) -> None:
+    """Multiply each column's anomalies by its factor, in place."""
+    for i in range(len(members)):
+        row = members[i]
+        for j in range(len(row)):
+            row[j] += (factors[j] - 1) * (row[j] - mean[j])

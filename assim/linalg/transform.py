@@ -41,3 +41,19 @@ class Transform:
             return Transform.of(np.hstack([moved, later.left]), np.vstack([self.right, later.right]))
         identity = np.eye(len(self.left))
         return Transform(self.pull_back(later.pull_back(identity)) - identity, None)
+
+    def faded(self, factor: float) -> "Transform":
+        """This one, for members of whose anomalies it reaches only the part 1 / `factor`.
+
+        The mean moves by that part. A singular value s of the map between anomalies becomes
+        sqrt(1 + (s^2 - 1) / factor^2), since the rest of the variance stays.
+        """
+        members = len(self.left)
+        right = np.eye(members) if self.right is None else self.right
+        shift = self.left.mean(axis=0)
+        left = self.left - shift
+        basis = right if self.right is None else np.linalg.qr(np.hstack([left, right.T]))[0]
+        identity = np.eye(basis.shape[1])
+        outputs, values, inputs = np.linalg.svd(identity + (basis.T @ left) @ (right @ basis))
+        change = (outputs * np.sqrt(1 + (values**2 - 1) / factor**2)) @ inputs - identity
+        return Transform.of(basis @ change + shift @ right @ basis / factor, basis.T)

@@ -42,6 +42,15 @@ class Record(Protocol):
     def score(self, name: str, k: int, value: float) -> None:
         """One value of a time series."""
 
+    def add_to_score(self, name: str, k: int, value: float) -> None:
+        """For a time series of counts."""
+
+    def members(self, k: int, members: Members) -> None:
+        """The analysis ensemble of time k, if the run keeps them."""
+
+    def warn(self, topic: str, text: str) -> None:
+        """A reason to distrust the result. The first on each `topic` is kept."""
+
 
 @dataclass(frozen=True)
 class Context:
@@ -54,10 +63,17 @@ class Context:
     stream: Stream
     record: Record
     spare_members: bool = False  # whether `members` may be overwritten
+    keep_members: bool = False
+    first_release: bool = False  # whether the run began with a checkpoint of format 1, whose rules it keeps
 
     @cached_property
     def rank_stream(self) -> Stream:
         return self.stream.at("ranks")
+
+    @cached_property
+    def last_observed(self) -> int:
+        """The last time that has rows."""
+        return int(self.system.observed_times().max(initial=0))
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(system, *args)` on a worker, since only workers need be able to run the model."""
@@ -98,6 +114,8 @@ class Outcome:
     iterations: list[dict[str, Any]] = field(default_factory=list)
     ensemble: Members | None = None
     factor: Array | None = None  # of the last covariance, where there is no ensemble
+    narrowing: Array | None = None  # (n,), the factor by which a window's observations narrowed its last spread
+    note: str = ""
 
 
 class Method(Settings):
@@ -108,6 +126,13 @@ class Method(Settings):
     _keeps_constraints: ClassVar[bool] = False
 
     def _keeps_totals(self) -> bool:
+        return False
+
+    def _draws(self, system: System) -> bool:
+        """Whether random draws enter the estimate."""
+        return False
+
+    def _has_members(self) -> bool:
         return False
 
     def _system(self, problem: Problem) -> System:

@@ -38,7 +38,7 @@ class Linear(Model):
             return _Products(matrix, offset, times.step_counts(self.step))
         if not times.is_regular():
             raise InputError("The times are unevenly spaced. Give the linear model its step, or give even times.")
-        return _Products(matrix, offset, np.ones(len(times) - 1, int))
+        return _Products(matrix, offset, np.ones(len(times) - 1, int), True)
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class _Products(Propagator):
     matrix: Any
     offset: Array
     counts: Array
+    ignores_length: bool = False
 
     def _repeat(self, rows: Array, offset: Array | float, interval: Interval) -> Array:
         for _ in range(self.counts[interval.index - 1]):

@@ -114,6 +114,8 @@ class _Regression(Propagator):
     patterns: Array  # (modes, n)
     regression: Array  # (modes, modes)
 
+    ignores_length = True
+
     def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         before, after = self.climate[self.seasons[[interval.index - 1, interval.index]]]
         return after + self.tangent(before, states - before, interval)

@@ -19,6 +19,9 @@ from assim.methods.base import Method
 
 Fingerprint = dict[str, Any]
 
+# The version of the rules by which problems are set up, draws addressed and steps chosen. The first release has none.
+RULES = {"rules": 2}
+
 # Another processor rounds differently, which a model may magnify.
 CODE = ("the model", "the observation operator")
 
@@ -51,13 +54,21 @@ def _of_root(root: Root | None, size: int) -> dict[str, Any] | None:
     return _digest(root.apply(np.sin(1.0 + np.arange(size)))) if root else None
 
 
-def of_code(system: System) -> Fingerprint:
+def began_in_first_release(stored: Mapping[str, Any] | None) -> bool:
+    """Such a run is compared on the marks that it stored, and finishes by the rules that it began with."""
+    return stored is not None and not RULES.keys() <= stored.keys()
+
+
+def of_code(system: System, within_bounds: bool = True) -> Fingerprint:
     """What the model and the observation operator make of one state. This runs on a worker."""
     state = system.background * (1 + 1e-3 * np.cos(np.arange(system.layout.size))) + 1e-6
-    first, batch = next((k, batch) for k, batch in enumerate(system.batches) if batch)
+    if system.bounds and within_bounds:
+        state = system.bounds.clip(state, range(len(state)))
+    first = int(next(iter(system.observed_times()), 0))
+    batch = system.batches[first]
     try:
         moved = system.advance(state[None], 1) if len(system.times) > 1 else None
-        seen = system.observe(state[None], batch, first)
+        seen = system.observe(state[None], batch, first) if batch else None
     except RunError:  # The run itself will say so, with the member.
         return {}
     return {"the model": _digest(moved), "the observation operator": _digest(seen)}
@@ -82,6 +93,9 @@ def of_problem(problem: Problem) -> Fingerprint:
     marks: Fingerprint = {f"the model's file {path.name}": of_file(path) for path in system.model.files()}
     if system.bounds:
         marks["the bounds"] = repr(system.bounds.limits)
+    if (errors := system.model_error) and not errors.constant:
+        sizes = np.array([root.variance().sum() for root in errors.roots])
+        marks["the model error in time"] = _digest(sizes[errors.choices] * errors.weights**2)
     for total in system.totals:
         marks[f"the conserved total of {total.name}"] = _digest(total.weights)
     for limits in system.constraints:
@@ -92,7 +106,7 @@ def of_problem(problem: Problem) -> Fingerprint:
         "the fields": {name: list(field.shape) for name, field in system.layout.fields.items()},
         "the background": _of_background(problem),
         "the background error": _of_root(system.background_error, system.layout.size),
-        "the model error": _of_root(system.model_error, system.layout.size),
+        "the model error": _of_root(errors.roots[0] if errors else None, system.layout.size),
         "the observations": _digest(np.array(columns)),
         "the observations' places": _digest(places),
         "the truth": _digest(problem._truth),

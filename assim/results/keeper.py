@@ -7,7 +7,7 @@ from typing import Any
 
 from assim.io.checkpoint import Checkpoints, read_manifest
 from assim.methods.base import Context, Method, Progress
-from assim.methods.registry import STATE_TYPES
+from assim.methods.registry import STATE_TYPES, from_format_1
 from assim.results.fingerprint import Fingerprint
 from assim.results.recorder import Recorder
 from assim.stopping import StopRequest
@@ -31,7 +31,7 @@ class Keeper:
     ) -> None:
         self._folder, self._method, self._context, self._recorder = folder, method, context, recorder
         self._fingerprint, self._every, self._stop = fingerprint, every if fingerprint else math.inf, stop
-        self._store = Checkpoints(folder, context.engine, STATE_TYPES)
+        self._store = Checkpoints(folder, context.engine, STATE_TYPES, from_format_1)
         self._started = self._saved = time.perf_counter()
         self._steps = 0
 

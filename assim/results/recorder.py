@@ -13,6 +13,8 @@ from assim.core.problem import Problem
 from assim.errors import InputError, NonFiniteError
 from assim.io.output import sync, writing
 from assim.io.rows import Rows
+from assim.linalg.factors import settled_factor
+from assim.methods.base import Members, Outcome
 
 # Results above this size stream to the output's disk.
 STREAM_BYTES = 2**27
@@ -32,6 +34,7 @@ class Recorder:
         self.groups: dict[str, Rows] = {}
         self.series: dict[str, Array] = {}
         self.columns: dict[str, Array] = {}
+        self.warnings: dict[str, str] = {}
         self._waiting: dict[str, tuple[int, list[Array], list[Array]]] = {}
 
     @property
@@ -46,12 +49,21 @@ class Recorder:
                 with writing(rows.path):
                     sync(rows.path)
         groups = {name: None if rows.path else rows.values for name, rows in self.groups.items()}
-        return {"groups": groups, "series": self.series, "columns": self.columns}
+        counts = {name: rows.count for name, rows in self.groups.items()}
+        warnings = list(self.warnings.items())
+        return {
+            "groups": groups,
+            "counts": counts,
+            "series": self.series,
+            "columns": self.columns,
+            "warnings": warnings,
+        }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.series, self.columns = snapshot["series"], snapshot["columns"]
-        layout, count = self._system.layout, len(self._system.times)
+        self.warnings, layout = dict(snapshot.get("warnings", ())), self._system.layout
         for name, values in snapshot["groups"].items():
+            count = snapshot.get("counts", {}).get(name, len(self._system.times))
             assert self._scratch
             if values is not None:
                 self._new_group(name, count).put(0, values)
@@ -79,6 +91,14 @@ class Recorder:
         if name not in self.series:
             self.series[name] = np.full(len(self._system.times), np.nan)
         self.series[name][k] = value
+
+    def add_to_score(self, name: str, k: int, value: float) -> None:
+        if name not in self.series:
+            self.series[name] = np.zeros(len(self._system.times))
+        self.series[name][k] += value
+
+    def warn(self, topic: str, text: str) -> None:
+        self.warnings.setdefault(topic, text)
 
     def _column(self, name: str) -> Array:
         if name not in self.columns:
@@ -118,9 +138,12 @@ class Recorder:
             self.score(f"{prefix}spread", times, _root_mean_square(spreads[:, fields]))
         if self._problem._truth is not None:
             self.score(f"{prefix}rmse", times, _root_mean_square(means[:, fields] - self._problem._truth[times]))
-        for batches in (self._problem._observations.used, self._problem._observations.withheld):
+        observations = self._problem._observations
+        compared = [(group, observations.used), (group, observations.withheld)]
+        compared += [("beside", observations.beside)] if observations.beside and group == "analysis" else []
+        for name, batches in compared:
             if len(rows := batches.rows[batches.edges[times.start] : batches.edges[times.stop]]):
-                self._column(group)[rows] = self._equivalents(batches, k, means)
+                self._column(name)[rows] = self._equivalents(batches, k, means)
 
     def _equivalents(self, batches: Batches, first: int, means: Array) -> Array:
         if len(means) > 1 and (values := batches.observe_path(means, first)) is not None:
@@ -138,11 +161,25 @@ class Recorder:
             factor = batch.error.colour(sensitivity)
             self._column("forecast_spread")[batch.rows] = np.sqrt(np.einsum("ij,ij->j", factor, factor))
 
-    def members(self, count: int, blocks: Iterable[Array]) -> None:
-        rows, start = self._new_group("ensemble", count), 0
-        for block in blocks:
-            rows.put(start, block)
-            start += len(block)
+    def members(self, k: int, members: Members) -> None:
+        count, blocks = members
+        rows = self.groups.get("members") or self._new_group("members", count * len(self._system.times))
+        _fill(rows, k * count, (np.array(block) for block in blocks))
+
+    def ending(self, outcome: Outcome) -> None:
+        """The last members, or else the modes of the last covariance."""
+        self.flush()
+        if outcome.ensemble:
+            _fill(self._new_group("ensemble", outcome.ensemble[0]), 0, outcome.ensemble[1])
+        elif outcome.factor is not None:
+            modes = settled_factor(outcome.factor) if len(outcome.factor) else np.zeros((1, self._system.layout.size))
+            self._new_group("covariance", len(modes)).put(0, modes)
+
+
+def _fill(rows: Rows, start: int, blocks: Iterable[Array]) -> None:
+    for block in blocks:
+        rows.put(start, block)
+        start += len(block)
 
 
 def _stacked(rows: list[Array]) -> Array:

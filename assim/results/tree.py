@@ -1,5 +1,6 @@
 """The result: a DataTree in format 1."""
 
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -9,12 +10,14 @@ import xarray as xr
 
 from assim.arrays import Array
 from assim.core.flags import Flag
+from assim.core.link import Link
 from assim.core.problem import Problem
+from assim.core.result_files import MODE, RESULT_FORMAT, storable_attributes, storable_name
 from assim.core.times import to_numbers
 from assim.diagnostics.summary import divergence_warning, mean_scores
-from assim.io.netcdf import RESULT_FORMAT, storable_attributes, storable_name
 from assim.methods.base import Outcome
 from assim.methods.variational.table import iteration_table
+from assim.results import remarks
 from assim.results.recorder import Recorder
 from assim.version import __version__
 
@@ -25,6 +28,7 @@ _MEANINGS = {
     "forecast_spread": "root mean square of the forecast spread",
     "inflation": "factor on the analysis anomalies",
     "cg_residual": "relative residual at which conjugate gradients stopped",
+    "clipped": "values of members that lay outside the bounds",
     "count": "observations used",
     "innovation_mean": "mean of observation minus forecast, in observation errors",
     "innovation_rms": "root mean square of observation minus forecast, in observation errors",
@@ -34,21 +38,13 @@ _MEANINGS = {
 
 
 def build_tree(problem: Problem, recorder: Recorder, outcome: Outcome, attrs: dict[str, Any]) -> xr.DataTree:
-    layout, time = problem._system.layout, {"time": problem._system.times.values}
-    groups = {}
-    for name, rows in recorder.groups.items():
-        fields = {field.name: rows.field(field) for field in layout.fields.values()}
-        if name == "ensemble":
-            labels = {"member": np.arange(rows.count), "time": time["time"][-1]}
-            groups[name] = layout.label(fields, ("member",)).assign_coords(labels)
-        else:
-            groups[name] = layout.label(fields, ("time",)).assign_coords(time)
-    if problem._truth is not None:
-        groups["truth"] = problem._fields.to_dataset(problem._truth.copy(), ("time",)).assign_coords(time)
     rejected = recorder.columns.pop("rejected", np.zeros(1)) == 1
     flags = np.where(rejected, np.int8(Flag.FAILED_BACKGROUND_CHECK), problem._observations.flags)
+    moved = remarks.of_moved_rows(problem, recorder.columns.get("analysis"), recorder.columns.pop("beside", None))
+    recorder.columns.setdefault("analysis", np.full(len(flags), np.nan))
+    groups = _field_groups(problem, recorder, _link(problem, flags))
     groups["observations"] = _observations(problem, recorder, flags)
-    groups["scores"] = _scores(problem, recorder, flags).assign_coords(time)
+    groups["scores"] = _scores(problem, recorder, flags).assign_coords(time=problem._system.times.values)
     if outcome.iterations:
         groups["iterations"] = iteration_table(outcome.iterations)
     libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "xarray", "dask"))
@@ -61,17 +57,54 @@ def build_tree(problem: Problem, recorder: Recorder, outcome: Outcome, attrs: di
         **outcome.attrs,
         **mean_scores(groups["scores"], groups["observations"], problem._burn_in, outcome.attrs.get("window")),
     }
-    if warning := outcome.warning or divergence_warning(groups["scores"]):
-        attrs["warning"] = warning
-    if problem._observations.source.operator is not None:
+    source = problem._observations.source
+    warnings = [outcome.warning, divergence_warning(groups["scores"]), *recorder.warnings.values(), *problem._warnings]
+    notes = [*source.notes, *problem._notes, outcome.note, *remarks.of_mixed_units(problem, list(attrs))]
+    for name, sentences in {"warning": warnings + moved[0], "note": notes + moved[1]}.items():
+        attrs |= {name: " ".join(filter(None, sentences))} if any(sentences) else {}
+    if source.operator is not None:
         attrs["operator"] = "given"
-    if notes := problem._observations.source.notes:
-        attrs["note"] = " ".join(notes)
     if "spread_note" in attrs:
         for variable in groups["analysis_spread"].values():
             variable.attrs["comment"] = attrs["spread_note"]
     groups = {name: storable(group) for name, group in groups.items()}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def _field_groups(problem: Problem, recorder: Recorder, link: Link) -> dict[str, xr.Dataset]:
+    layout, times = problem._system.layout, problem._system.times.values
+    last = xr.Variable((), times[-1], link.attributes())
+    groups = {}
+    for name, rows in recorder.groups.items():
+        fields = {field.name: rows.field(field) for field in layout.fields.values()}
+        if name == "ensemble":
+            groups[name] = layout.label(fields, ("member",)).assign_coords(member=np.arange(rows.count), time=last)
+        elif name == "covariance":
+            groups[name] = layout.label(fields, (MODE,)).assign_coords(time=last)
+        elif name == "members":
+            count = rows.count // len(times)
+            fields = {key: values.reshape(len(times), count, *values.shape[1:]) for key, values in fields.items()}
+            groups[name] = layout.label(fields, ("time", "member")).assign_coords(time=times, member=np.arange(count))
+        else:
+            groups[name] = layout.label(fields, ("time",)).assign_coords(time=times)
+    if problem._truth is not None:
+        groups["truth"] = problem._fields.to_dataset(problem._truth.copy(), ("time",)).assign_coords(time=times)
+    return groups
+
+
+def _link(problem: Problem, flags: Array) -> Link:
+    """What a run that goes on from this one's last time must know."""
+    rows, times, earlier = problem._observations, problem._system.times, problem._link
+    last = rows.used_exactly_at(len(times) - 1)
+    link = Link.of_rows(float(times.numbers[-1]), rows.keys, last[flags[last] == Flag.USED])
+    if len(times) == 1 and earlier:  # The members have not moved on from the run before.
+        both = None if link.rows is None or earlier.rows is None else earlier.rows + link.rows
+        link = replace(link, rows=both, interval=earlier.interval)
+    elif len(times) > 1 and times.is_regular():
+        link = replace(link, interval=float(times.lengths.mean()))
+    return replace(
+        link, parameters=[name for name in problem._system.layout.fields if name not in problem._fields.fields]
+    )
 
 
 def storable(group: xr.Dataset) -> xr.Dataset:
@@ -85,7 +118,7 @@ def storable(group: xr.Dataset) -> xr.Dataset:
 def _observations(problem: Problem, recorder: Recorder, flags: Array) -> xr.Dataset:
     sorted_rows, source = problem._observations, problem._observations.source
     times = source.times
-    if times.dtype.kind == "O":  # NetCDF has no missing cftime date. Such rows are flagged.
+    if times.dtype.kind == "O" and len(times):  # NetCDF has no missing cftime date. Such rows are flagged.
         times = np.where(np.isnan(to_numbers(times)), problem._system.times.values[0], times)
     columns = {
         "time": times,

@@ -140,7 +140,7 @@ def stated_errors(
     given = std if variance is None else variance
     own = table["std"].to_numpy(float, copy=True) if "std" in table else np.full(len(table), np.nan)
     if not len(table):
-        raise InputError(f"{label} has no rows.")
+        return own
     if given is None and np.isnan(own).all():
         raise InputError(f"{label} states no errors. Give a std, as in --std 0.5 (std=0.5), or a 'std' column.")
     errors = dict(given) if isinstance(given, Mapping) else {} if given is None else {None: given}

@@ -1,6 +1,6 @@
 """What the ensemble filters and smoothers have in common."""
 
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field, replace
 from typing import Annotated, ClassVar
 
@@ -12,14 +12,17 @@ from assim.core.localization import Neighbours
 from assim.core.operators import FunctionOperator
 from assim.core.problem import Problem
 from assim.core.system import System
+from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks, Tiles, moments
 from assim.errors import InputError, NonFiniteError
 from assim.linalg.transform import Transform
 from assim.methods.base import NOT_STORED, Context, Method, Outcome, Progress
-from assim.methods.ensemble.conservation import conserved
+from assim.methods.ensemble.clipping import confined
 from assim.methods.ensemble.cycle import Innovations, forecast
-from assim.methods.ensemble.inflation import adapted, inflate, rotation
+from assim.methods.ensemble.fading import Past
+from assim.methods.ensemble.inflation import Growth, adapted, inflated, rotation, watch_growth
 from assim.methods.ensemble.local import Localizer, observation_positions, taper_for
+from assim.methods.repeating import repeat_first_member
 from assim.methods.reweighting import MaybeHuber
 
 DEFAULT_MEMBERS = 40
@@ -34,10 +37,6 @@ def _at_least_two(members: int) -> int:
 MemberCount = Annotated[int, AfterValidator(_at_least_two)]
 
 
-# A time's ensemble, and the transform of that time which earlier ones have yet to get.
-Analysed = tuple[Tiles, Transform | None]
-
-
 @dataclass(frozen=True)
 class FilterState:
     inflation: float
@@ -45,13 +44,24 @@ class FilterState:
     done: int = 0
     analysis: Tiles | None = None
     seen: Array | None = None
-    past: tuple[Analysed, ...] = ()  # what a smoother keeps of earlier times
+    past: tuple[Past, ...] = ()  # what a smoother keeps of earlier times
+    growth: Growth | None = None
+
+
+@dataclass(frozen=True)
+class Update:
+    """What one time's observations do, before inflation."""
+
+    prior: Tiles
+    analysis: Tiles
+    transform: Transform | None = None  # if it is global
+    earlier: Sequence[Tiles] = ()  # if it is local, a smoother's earlier times after it
+    seen: Array | None = None
 
 
 def require_positions(system: System, radius: float, vertical_radius: float | None) -> None:
     """Find out before the run whether the problem can be localized."""
-    first = next(k for k, batch in enumerate(system.batches) if batch)
-    taper = taper_for(system, radius, vertical_radius)
+    taper, first = taper_for(system, radius, vertical_radius), int(next(iter(system.observed_times()), 0))
     positions, batch = observation_positions(system, taper, first), system.batches[first]
     if batch and batch.operator.elements() is None and np.isfinite(positions[:, :-1]).all():
         cells = Neighbours(taper, taper.frame.of_cells(system.layout.cells))
@@ -77,6 +87,12 @@ class EnsembleFilter(MaybeHuber, Method):
 
     def _perturbs(self) -> bool:
         return False
+
+    def _draws(self, system: System) -> bool:
+        return self._perturbs() or self.rotate or system.model_error is not None
+
+    def _has_members(self) -> bool:
+        return True
 
     def _count(self, given: Sized | None) -> int:
         return self.members or (DEFAULT_MEMBERS if given is None else len(given))
@@ -105,25 +121,34 @@ class EnsembleFilter(MaybeHuber, Method):
         return replace(state, localizer=Localizer.of(context, *radii) if radii else None)
 
     def _forecast(self, context: Context, state: FilterState) -> Blocks:
-        members = self._count(context.members)
+        """The members at the next time, within the bounds."""
+        count, k, system = self._count(context.members), state.done, context.system
         if state.analysis is None and context.members is not None:
-            return Blocks.of(context.engine, context.members[:members])
-        previous = state.analysis.blocks() if state.analysis else None
-        return forecast(context, context.shared, previous, members, state.done, context.stream, state.seen)[0]
+            members = Blocks.of(context.engine, context.members[:count])
+            if system.batches[0]:  # They are the user's prior, and the analysis comes before any model.
+                return members
+        else:
+            previous = state.analysis.blocks() if state.analysis else None
+            members, noise = forecast(context, context.shared, previous, count, k, context.stream, state.seen)
+            if k == 1 and previous and system.model.affine() is None:
+                _check_repeating(context, previous, noise, members)
+        return confined(context, members.tiles(), k, members).blocks() if system.bounds else members
 
     def _step(self, context: Context, state: FilterState) -> FilterState:
         k, members = state.done, self._forecast(context, state)
         prior = members.tiles()
-        state = FilterState(state.inflation, state.localizer, k + 1, prior, None, state.past)
         if (batch := context.system.batches[k]) is None:
-            return self._report(context, state, prior, None)
+            (unchanged,) = moments(prior)
+            context.record.estimate("forecast", k, *unchanged)
+            state = self._remember(replace(state, done=k + 1, analysis=prior, seen=None), Update(prior, prior), None)
+            return self._report(context, state, unchanged)
         innovations = Innovations.of(members, context.shared, k, not isinstance(batch.operator, FunctionOperator))
         _require_finite(innovations.sensitivity.T, context.system, k)
         innovations = self._screen(context, innovations, k, local=state.localizer is not None)
         if self.adaptive_inflation:
             state = replace(state, inflation=adapted(state.inflation, innovations))
             context.record.score("inflation", k, state.inflation)
-        return self._report(context, *self._analyse(context, state, members, prior, innovations))
+        return self._complete(context, state, members, self._update(context, state, prior, innovations))
 
     def _screen(self, context: Context, innovations: Innovations, k: int, local: bool) -> Innovations:
         """Record how the observations compare with the forecast, and leave out those that fail the check."""
@@ -143,41 +168,52 @@ class EnsembleFilter(MaybeHuber, Method):
         )
         return kept
 
-    def _analyse(
-        self, context: Context, state: FilterState, members: Blocks, prior: Tiles, innovations: Innovations
-    ) -> tuple[FilterState, Tiles, Transform | None]:
-        """The state, the prior for the sake of its moments, and any transform."""
-        k, past, seen, totals = state.done - 1, state.past, None, context.system.totals
+    def _update(self, context: Context, state: FilterState, prior: Tiles, innovations: Innovations) -> Update:
+        k = state.done
         perturb = context.stream.at("observations", k) if self._perturbs() else None
         turn = rotation(prior.members, context.stream.at("rotation", k)) if self.rotate else None
         if state.localizer:
             # Local transforms are not kept, so earlier times get theirs at once.
-            ensembles = state.localizer.update(context, [*(tiles for tiles, _ in past), prior], innovations, k, perturb)
+            ensembles = [*(time.members for time in state.past), prior]
+            ensembles = state.localizer.update(context, ensembles, innovations, k, perturb)
             *earlier, analysis = (tiles.transformed(turn) if turn else tiles for tiles in ensembles)
-            past, transform = tuple((tiles, None) for tiles in earlier), None
-            if state.inflation != 1 or self.relaxation:
-                analysis = analysis.map(inflate, prior, state.inflation, self.relaxation)
-        else:
-            transform = innovations.update(perturb)
-            if context.system.model_error:
-                seen = innovations.gain.seen_directions()
-                seen = seen + turn.increment(seen) if turn else seen
-            transform = transform.then(turn) if turn else transform
-            in_place = context.spare_members and not (k or self.relaxation or context.engine.workers or totals)
-            prior, analysis = prior.before_and_after(transform, 1.0 if self.relaxation else state.inflation, in_place)
-            if self.relaxation:
-                analysis = analysis.map(inflate, prior, state.inflation, self.relaxation)
-        if totals:
-            analysis = conserved(context, analysis, members, k)
-        analysis = analysis.within(context.system.bounds)
-        return FilterState(state.inflation, state.localizer, state.done, analysis, seen, past), prior, transform
+            return Update(prior, analysis, earlier=earlier)
+        transform, seen = innovations.update(perturb), None
+        if context.system.model_error:
+            seen = innovations.gain.seen_directions()
+            seen = seen + turn.increment(seen) if turn else seen
+        transform = transform.then(turn) if turn else transform
+        in_place = context.spare_members and not (k or context.engine.workers or context.system.totals)
+        return Update(*prior.before_and_after(transform, in_place), transform, seen=seen)
 
-    def _report(self, context: Context, state: FilterState, prior: Tiles, transform: Transform | None) -> FilterState:
-        assert state.analysis is not None
-        before, after = moments(prior, state.analysis)
-        context.record.estimate("forecast", state.done - 1, *before)
-        context.record.estimate("analysis", state.done - 1, *after)
+    def _complete(self, context: Context, state: FilterState, members: Blocks, update: Update) -> FilterState:
+        """Inflate the analysis, keep it to the bounds and totals, and record it."""
+        k, analysis, factors, growth = state.done, update.analysis, None, state.growth
+        if state.inflation != 1 or self.relaxation:
+            in_place = not context.engine.workers  # The analysis is new, and a task that runs here runs once.
+            analysis, factors = inflated(analysis, update.prior, state.inflation, self.relaxation, in_place)
+        analysis = confined(context, analysis, k, members)
+        before, after = moments(update.prior, analysis)
+        context.record.estimate("forecast", k, *before)
+        if (state.inflation > 1 or self.relaxation > 1 or growth) and len(context.system.times) > 1:
+            growth = watch_growth(context, growth, before[1], after[1], k, k == context.last_observed)
+        state = FilterState(state.inflation, state.localizer, k + 1, analysis, update.seen, state.past, growth)
+        return self._report(context, self._remember(state, update, factors), after)
+
+    def _remember(self, state: FilterState, update: Update, factors: Tiles | None) -> FilterState:
+        """For a smoother. `factors` (1, n) are the inflation that followed the `update`."""
         return state
+
+    def _report(self, context: Context, state: FilterState, analysis: Array) -> FilterState:
+        """Record what is final, given the moments (2, n) of the latest `analysis`."""
+        assert state.analysis is not None
+        context.record.estimate("analysis", state.done - 1, *analysis)
+        self._keep(context, state.done - 1, state.analysis)
+        return state
+
+    def _keep(self, context: Context, k: int, members: Tiles) -> None:
+        if context.keep_members:
+            context.record.members(k, (members.members, members.blocks().download()))
 
     def _progress(self, context: Context, state: FilterState) -> Progress:
         return Progress.of_cycles(state.done, context.system)
@@ -185,6 +221,12 @@ class EnsembleFilter(MaybeHuber, Method):
     def _finish(self, context: Context, state: FilterState) -> Outcome:
         assert state.analysis is not None
         return Outcome(ensemble=(state.analysis.members, state.analysis.blocks().download()))
+
+
+def _check_repeating(context: Context, before: Blocks, noise: list[Handle], after: Blocks) -> None:
+    spread = moments(after.tiles())[0][1]
+    if warning := context.call(repeat_first_member, before.parts[0], noise[0], after.parts[0], spread):
+        context.record.warn("repeating", warning)
 
 
 def _require_finite(sensitivity: Array, system: System, k: int) -> None:

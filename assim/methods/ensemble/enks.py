@@ -1,17 +1,18 @@
 """The ensemble Kalman smoother (Bergou 2014, 2.2)."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import ClassVar
 
+import numpy as np
 from pydantic import NonNegativeInt
 
+from assim.arrays import Array
 from assim.core.problem import Problem
 from assim.engine.ensemble import Tiles, moments
-from assim.linalg.transform import Transform
 from assim.methods.base import Context, Outcome
-from assim.methods.ensemble.base import Analysed, EnsembleFilter, FilterState
+from assim.methods.ensemble.base import EnsembleFilter, FilterState, Update
+from assim.methods.ensemble.clipping import confined
+from assim.methods.ensemble.fading import Past, faded_locally, smooth_backwards, smooth_first
 from assim.methods.ensemble.local import MaybeLocalized
 
 
@@ -39,36 +40,43 @@ class EnKS(MaybeLocalized, EnsembleFilter):
         times = len(problem._system.times)
         return super()._memory(problem) // 4 * (4 + (times if self.lag is None else min(self.lag, times)))
 
-    def _report(self, context: Context, state: FilterState, prior: Tiles, transform: Transform | None) -> FilterState:
+    def _remember(self, state: FilterState, update: Update, factors: Tiles | None) -> FilterState:
         assert state.analysis is not None
-        k, past = state.done - 1, (*state.past, (state.analysis, transform))
-        if self.lag is None or len(past) <= self.lag:
-            context.record.estimate("forecast", k, *moments(prior)[0])
-            return replace(state, past=past)
-        before, after = moments(prior, _smooth_first(past).within(context.system.bounds))
-        context.record.estimate("forecast", k, *before)
-        context.record.estimate("analysis", k - self.lag, *after)
-        return replace(state, past=past[1:])
+        past, inflation = state.past, 1.0
+        if update.earlier:
+            pairs = zip(past, update.earlier, strict=True)
+            past = tuple(
+                faded_locally(time, tiles, factors) if factors else replace(time, members=tiles)
+                for time, tiles in pairs
+            )
+        elif factors and past:
+            inflation = _typical(factors)
+        return replace(state, past=(*past, Past(state.analysis, update.transform, inflation)))
+
+    def _report(self, context: Context, state: FilterState, analysis: Array) -> FilterState:
+        if self.lag is None or len(state.past) <= self.lag:
+            return state
+        if self.lag:
+            self._report_smoothed(context, state.done - 1 - self.lag, smooth_first(state.past))
+        else:
+            super()._report(context, state, analysis)
+        return replace(state, past=state.past[1:])
+
+    def _report_smoothed(self, context: Context, k: int, members: Tiles) -> None:
+        members = confined(context, members, k)
+        context.record.estimate("analysis", k, *moments(members)[0])
+        self._keep(context, k, members)
 
     def _finish(self, context: Context, state: FilterState) -> Outcome:
         for k, smoothed in zip(range(state.done - 1, -1, -1), smooth_backwards(state.past), strict=False):
-            context.record.estimate("analysis", k, *moments(smoothed.within(context.system.bounds))[0])
+            self._report_smoothed(context, k, smoothed)
         return super()._finish(context, state)
 
 
-def _smooth_first(past: Sequence[Analysed]) -> Tiles:
-    """The first time's ensemble after the updates of all the others."""
-    later = [transform for _, transform in past[1:] if transform]
-    return past[0][0].transformed(reduce(Transform.then, later)) if later else past[0][0]
-
-
-def smooth_backwards(past: Sequence[Analysed], lag: int | None = None) -> Iterator[Tiles]:
-    """Each time's ensemble after the next `lag` updates, from the last time to the first."""
-    if lag is not None:
-        yield from (_smooth_first(past[k : k + lag + 1]) for k in reversed(range(len(past))))
-        return
-    later = None  # With no lag, one product serves all times, so the cost is linear.
-    for analysis, transform in reversed(past):
-        yield analysis.transformed(later) if later else analysis
-        if transform:
-            later = transform.then(later) if later else transform
+def _typical(factors: Tiles) -> float:
+    """The geometric mean of the factors of the elements that were inflated."""
+    engine = factors.engine
+    values = np.hstack(
+        engine.fetch([engine.submit(np.asarray, part, lane=lane) for lane, part in enumerate(factors.parts)])
+    )
+    return float(np.exp(np.log(values[values > 1]).mean())) if (values > 1).any() else 1.0

@@ -1,11 +1,16 @@
 """Keeping an ensemble's spread up: by a factor, by relaxation to the forecast's, or from the innovations."""
 
+import operator
+from dataclasses import dataclass
+
 import numpy as np
 
-from assim.arrays import Array
+from assim.arrays import Array, plain
+from assim.core.operators import FunctionOperator
 from assim.core.random import Stream
-from assim.engine.ensemble import cache_sized
+from assim.engine.ensemble import Tiles
 from assim.linalg.transform import Transform
+from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations
 
 # How far the factor on the variance is thought to move in one cycle.
@@ -13,22 +18,68 @@ _DRIFT = 0.1
 # The spread takes many cycles to follow the factor, so a faster one would swing.
 _LARGEST_GAIN = 0.01
 _LARGEST_FACTOR = 2.0
+# By how much inflation may have multiplied a spread without a warning: along the way, and in the end.
+_PASSING_GROWTH, _FINAL_GROWTH = 10.0, 2.0
 
 
-def inflate(analysis: Array, forecast: Array, factor: float, relaxation: float) -> Array:
-    """Move each element's spread the part `relaxation` of the way back to the forecast's, then scale it.
+def inflation_factors(before: Array, after: Array, epsilon: float, factor: float, relaxation: float = 0.0) -> Array:
+    """The factor (n,) on each element's anomalies, from the moments (2, n) `before` and `after` an analysis.
 
-    What no observation reached is not scaled, or its spread would grow without limit.
+    The spread goes the part `relaxation` of the way back, and is then scaled by `factor`. That skips what no
+    observation changed by more than the relative rounding `epsilon`, or its spread would grow without limit.
     """
-    inflated, rounding = np.empty_like(analysis), 100 * np.finfo(analysis.dtype).eps
-    for columns in cache_sized(analysis):
-        mean = analysis[:, columns].mean(axis=0)
-        anomalies = analysis[:, columns] - mean
-        before, after = forecast[:, columns].std(axis=0), anomalies.std(axis=0)
-        relaxed = 1 + relaxation * (before - after) / np.where(after > 0, after, np.inf)
-        reached = np.abs(before - after) > rounding * before
-        inflated[:, columns] = mean + anomalies * np.where(reached, factor * relaxed, relaxed)
-    return inflated
+    change = before[1] - after[1]
+    reached = np.abs(change) > epsilon * (100 * before[1] + np.abs(before[0]))
+    relaxed = 1 + relaxation * change / np.where(after[1] > 0, after[1], np.inf) if relaxation else 1.0
+    return np.where(reached, factor * relaxed, 1.0)
+
+
+def inflated(analysis: Tiles, prior: Tiles, factor: float, relaxation: float, in_place: bool) -> tuple[Tiles, Tiles]:
+    """The inflated members, and the factors (1, n). `in_place` spoils the `analysis`."""
+    engine, values = analysis.engine, analysis.members * analysis.size
+    parts = zip(analysis.parts, prior.moment_parts(), analysis.moment_parts(), strict=True)
+    tasks = [engine.derive(values, _inflate, *own, factor, relaxation, in_place, lane=n) for n, own in enumerate(parts)]
+    members, moments, factors = ([engine.derive(0, operator.getitem, task, n) for task in tasks] for n in range(3))
+    return Tiles(engine, analysis.members, analysis.size, members, moments), Tiles(engine, 1, analysis.size, factors)
+
+
+def _inflate(
+    tile: Array, before: Array, after: Array, factor: float, relaxation: float, in_place: bool
+) -> tuple[Array, Array, Array]:
+    from assim.linalg.member_loops import scale_anomalies
+
+    factors = inflation_factors(before, after, float(np.finfo(tile.dtype).eps), factor, relaxation)
+    members = plain(tile) if in_place else np.array(tile, order="C")
+    scale_anomalies(members, plain(after[0]), factors)
+    return members, np.array([after[0], after[1] * factors]), factors[None]
+
+
+@dataclass(frozen=True)
+class Growth:
+    """Where chance correlations count as reaching an element, inflation can outweigh them cycle after cycle."""
+
+    gain: Array  # (n,), the product of the analyses' inflated spread over their forecast's, since it was last 1
+    start: Array  # the spread then
+
+
+def watch_growth(context: Context, growth: Growth | None, before: Array, after: Array, k: int, last: bool) -> Growth:
+    """Take in the spreads (n,) before the analysis of time k and after its inflation, and warn of a blow-up."""
+    gain, start = (growth.gain, growth.start) if growth else (np.ones(len(before)), before)
+    tiny, limit = 1e-300, _FINAL_GROWTH if last else _PASSING_GROWTH
+    growth = Growth(np.maximum(gain * after / (before + tiny), 1.0), np.where(gain > 1, start, before))
+    if growth.gain.max() > limit:
+        grown, batch = np.minimum(growth.gain, after / (growth.start + tiny)), context.system.batches[k]
+        if batch and not isinstance(batch.operator, FunctionOperator):  # Its own observations hold an element.
+            grown[batch.operator.matrix_for(len(grown)).indices] = 1.0
+        for field in context.system.layout.fields.values():
+            if (most := grown[field.span].max()) > limit:
+                context.record.warn(
+                    f"inflation {field.name}",
+                    f"Inflation has outweighed the observations in '{field.name}', and multiplied its spread by "
+                    f"{most:.2g} up to time {context.system.times.label(k)}. They may reach it only by chance "
+                    "correlations: use relaxation instead, less inflation, more members or a radius.",
+                )
+    return growth
 
 
 def adapted(factor: float, innovations: Innovations) -> float:

@@ -1,6 +1,7 @@
 """Kalman filters whose covariance is compressed by conjugate gradients (Howard 2013, Algorithms 13 to 15)."""
 
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -10,13 +11,18 @@ from assim.arrays import Array
 from assim.core.problem import Problem
 from assim.core.system import System
 from assim.engine.base import InProcess
+from assim.linalg.factors import settled_factor
 from assim.methods.base import Context, Method, Outcome, Progress
 from assim.methods.ensemble.base import DEFAULT_MEMBERS, MemberCount
 from assim.methods.ensemble.noise import draw_noise
 from assim.methods.kalman import compressed
-from assim.methods.kalman.extended import propagate
+from assim.methods.kalman.extended import extended_cycle, propagate
 from assim.methods.kalman.kf import KalmanState
 from assim.methods.kalman.recursion import Belief
+from assim.methods.precision import precision_of
+from assim.methods.repeating import check_from_background
+
+_UNSOLVED = 0.5
 
 
 class CGKF(Method):
@@ -31,10 +37,11 @@ class CGKF(Method):
         return 8 * size * (6 * min(self.rank, size) + 10)
 
     def _start(self, context: Context) -> KalmanState:
-        return KalmanState(context.call(System.rounding))
+        check_from_background(context)
+        return KalmanState(precision_of(context))
 
     def _propagate(self, context: Context, state: KalmanState) -> Belief:
-        return propagate(context, state.analysis, state.done, state.rounding)
+        return propagate(context, state.analysis, state.done, state.precision)
 
     def _analyse(
         self, context: Context, prior: compressed.Prior, observed: compressed.Observed | None, k: int
@@ -42,28 +49,51 @@ class CGKF(Method):
         return compressed.in_observation_space(prior, observed, self.rank, context.stream.at("cg", k))
 
     def _step(self, context: Context, state: KalmanState) -> KalmanState:
+        k, system, moved = state.done, context.system, self._propagate(context, state)
+        whole = min(system.layout.size, len(moved.factor) + system.noise_rank(k)) <= self.rank
+        belief = (self._exact if whole and not context.first_release else self._compressed)(context, state, moved)
+        context.record.estimate("analysis", k, belief.mean, belief.spread)
+        return replace(state, done=k + 1, analysis=belief)
+
+    def _exact(self, context: Context, state: KalmanState, moved: Belief) -> Belief:
+        """With nothing to compress, the iterations would only add their rounding to the square-root update."""
+        k, record = state.done, context.record
+        cycle = extended_cycle(context.system, moved, k, state.precision, smoothing=False)
+        record.estimate("forecast", k, moved.mean, cycle.forecast.spread)
+        if context.system.batches[k]:
+            record.innovations(k, cycle.chi_squared(), None)
+            record.score("cg_residual", k, 0.0)
+        analysis = cycle.link.analysis
+        return Belief(analysis.mean, settled_factor(analysis.factor))
+
+    def _compressed(self, context: Context, state: KalmanState, moved: Belief) -> Belief:
         k, system, record = state.done, context.system, context.record
-        moved = self._propagate(context, state)
         prior, observed = compressed.Prior(moved.factor, system.error(k), system.layout), None
         record.estimate("forecast", k, moved.mean, prior.spread)
         if batch := system.batches[k]:
-            jacobian = system.jacobian(moved.mean, prior.spread, k, state.rounding)
-            observed = compressed.Observed(system.innovations(moved.mean[None], k)[0], jacobian, batch.error)
+            reach = partial(state.precision.operator_reach, system, moved.mean, k, prior.spread[None])
+            innovation = system.innovations(moved.mean[None], k)[0]
+            observed = compressed.Observed(innovation, system.jacobian(moved.mean, k, reach), batch.error)
         analysis = self._analyse(context, prior, observed, k)
         if observed:
             misfit = observed.innovation - observed.forward(analysis.increment)
             record.innovations(k, float(observed.innovation @ misfit), None)
             record.score("cg_residual", k, analysis.residual)
-        belief = Belief(moved.mean + analysis.increment, analysis.factor)
-        record.estimate("analysis", k, belief.mean, belief.spread)
-        return replace(state, done=k + 1, analysis=belief)
+        if analysis.residual > _UNSOLVED:
+            record.warn(
+                "cg",
+                f"At time {system.times.label(k)}, {self.rank} iterations left {analysis.residual:.2g} of the "
+                "residual, so that analysis is not solved. Raise rank.",
+            )
+        return Belief(moved.mean + analysis.increment, analysis.factor)
 
     def _progress(self, context: Context, state: KalmanState) -> Progress:
         return Progress.of_cycles(state.done, context.system)
 
     def _finish(self, context: Context, state: KalmanState) -> Outcome:
-        truncated = self.rank < context.system.layout.size
-        return Outcome(attrs={"spread_note": compressed.SPREAD_NOTE} if truncated else {})
+        assert state.analysis is not None
+        truncated = self.rank < min(context.system.layout.size, context.system.noise_ranks().sum())
+        return Outcome(attrs={"spread_note": compressed.SPREAD_NOTE} if truncated else {}, factor=state.analysis.factor)
 
 
 class CGVKF(CGKF):
@@ -87,6 +117,18 @@ class CGEnKF(CGVKF):
     def _memory(self, problem: Problem) -> int:
         return super()._memory(problem) + 24 * self.members * problem._system.layout.size
 
+    def _draws(self, system: System) -> bool:
+        return True
+
+    def _has_members(self) -> bool:
+        return True
+
+    def _step(self, context: Context, state: KalmanState) -> KalmanState:
+        state = super()._step(context, state)
+        if context.keep_members:
+            context.record.members(state.done - 1, (self.members, [self._sample(context, state)]))
+        return state
+
     def _sample(self, context: Context, state: KalmanState) -> Array:
         assert state.analysis is not None
         stream, factor = context.stream.at("sample", state.done), state.analysis.factor
@@ -102,4 +144,5 @@ class CGEnKF(CGVKF):
         return Belief(mean, members)
 
     def _finish(self, context: Context, state: KalmanState) -> Outcome:
-        return replace(super()._finish(context, state), ensemble=(self.members, [self._sample(context, state)]))
+        ensemble = self.members, [self._sample(context, state)]
+        return replace(super()._finish(context, state), ensemble=ensemble, factor=None)

@@ -8,7 +8,7 @@ from pydantic import PositiveInt
 from assim.arrays import Array
 from assim.errors import NonFiniteError
 from assim.methods.base import Context
-from assim.methods.kalman.extended import Cycle, extended_cycle
+from assim.methods.kalman.extended import Cycle, extended_cycle, sensitivity_of
 from assim.methods.kalman.kf import KF, KalmanState
 from assim.methods.kalman.recursion import Belief, Link, analyse
 
@@ -17,9 +17,10 @@ class EKF(KF):
     """The extended Kalman filter: the model and the observation operator are linearized about the estimate."""
 
     name: ClassVar[str] = "ekf"
+    _linear: ClassVar[bool] = False
 
     def _cycle(self, context: Context, state: KalmanState, moved: Belief) -> Cycle:
-        return extended_cycle(context.system, moved, state.done, state.rounding, smoothing=False)
+        return extended_cycle(context.system, moved, state.done, state.precision, smoothing=False)
 
 
 class VKF(EKF):
@@ -35,6 +36,7 @@ class VKF(EKF):
     def _cycle(self, context: Context, state: KalmanState, moved: Belief) -> Cycle:
         system, k, first = context.system, state.done, super()._cycle(context, state, moved)
         prior = first.forecast
+        noise = min(state.precision.misfit_noise(system), 1e-3)
 
         def misfit(z: Array) -> Array:
             return system.innovations((prior.mean + z @ prior.factor)[None], k)[0]
@@ -49,9 +51,16 @@ class VKF(EKF):
         for _ in range(self.iterations):
             least, trials = cost(z), (z + (target - z) / 2**halvings for halvings in range(20))
             z = next((trial for trial in trials if cost(trial) <= least), z)
-            sensitivity = system.sensitivity(prior.factor, prior.mean + z @ prior.factor, k, state.rounding)
+            sensitivity = sensitivity_of(system, prior.factor, prior.mean + z @ prior.factor, k, state.precision)
             _, gain, target = analyse(prior, misfit(z) + z @ sensitivity, sensitivity)
-            if np.linalg.norm(target - z) < state.rounding**0.5 * (1 + np.linalg.norm(z)):
+            if np.linalg.norm(target - z) < 1e-8 * (1 + np.linalg.norm(z)) + noise:
                 break
+        # In posterior standard deviations, since the Hessian is I + S S'.
+        if (distance := np.linalg.norm(np.r_[target - z, (target - z) @ sensitivity])) > 0.5:
+            context.record.warn(
+                "iterations",
+                f"The analysis at time {system.times.label(k)} ended {distance:.2g} standard deviations from its "
+                "minimum. Raise iterations, or use an ensemble filter.",
+            )
         analysis = Belief(prior.mean + z @ prior.factor, gain.contract(prior.factor))
         return Cycle(prior, first.innovation, first.sensitivity, Link(analysis, len(moved.factor), None, gain, z))

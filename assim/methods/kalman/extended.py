@@ -8,6 +8,7 @@ from assim.arrays import Array
 from assim.core.system import System
 from assim.methods.base import Context
 from assim.methods.kalman.recursion import Belief, Link, analyse, error_rows, join
+from assim.methods.precision import Precision
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Cycle:
         return float(self.innovation @ (self.innovation - self.link.shift @ self.sensitivity))
 
 
-def propagate(context: Context, previous: Belief | None, k: int, rounding: float) -> Belief:
+def propagate(context: Context, previous: Belief | None, k: int, precision: Precision) -> Belief:
     """M(mean) and M' F, before any error is added. With no previous time, the background's mean."""
     system = context.system
     if previous is None:
@@ -29,14 +30,20 @@ def propagate(context: Context, previous: Belief | None, k: int, rounding: float
     mean = context.call(System.advance, previous.mean[None], k)[0]
     if not len(previous.factor):
         return Belief(mean, previous.factor)
-    return Belief(mean, context.map_rows(System.tangent, previous.factor, previous.mean, k, rounding))
+    reach = precision.model_reach(system, previous.mean, mean, previous.factor)
+    return Belief(mean, context.map_rows(System.tangent, previous.factor, previous.mean, k, reach))
 
 
-def extended_cycle(system: System, moved: Belief, k: int, rounding: float, smoothing: bool) -> Cycle:
+def sensitivity_of(system: System, directions: Array, state: Array, k: int, precision: Precision) -> Array:
+    """R^(-1/2) H'(x) d for rows d (r, n): (r, m)."""
+    return system.sensitivity(directions, state, k, lambda: precision.operator_reach(system, state, k, directions))
+
+
+def extended_cycle(system: System, moved: Belief, k: int, precision: Precision, smoothing: bool) -> Cycle:
     """Add the error of time k to what `propagate` gave, and assimilate."""
     factor, rotation = join(moved.factor, error_rows(system, k), smoothing)
     forecast = Belief(moved.mean, factor)
     innovation = system.innovations(moved.mean[None], k)[0]
-    sensitivity = system.sensitivity(factor, moved.mean, k, rounding)
+    sensitivity = sensitivity_of(system, factor, moved.mean, k, precision)
     analysis, gain, shift = analyse(forecast, innovation, sensitivity)
     return Cycle(forecast, innovation, sensitivity, Link(analysis, len(moved.factor), rotation, gain, shift))

@@ -82,28 +82,35 @@ class Smoothed:
 def smooth(links: Sequence[Link], with_spread: bool) -> Iterator[Smoothed]:
     """The RTS pass, from the last time to the first."""
     rank = len(links[-1].analysis.factor)
-    mean, covariance = np.zeros(rank), np.eye(rank if with_spread else 0)
+    mean, root = np.zeros(rank), np.eye(rank)  # The smoothed z has the covariance root root'.
     for k in reversed(range(len(links))):
         link, spread = links[k], None
-        factor, rotation, carried = link.analysis.factor, link.rotation, link.carried
-        state = link.analysis.mean + mean @ factor
+        state = link.analysis.mean + mean @ link.analysis.factor
         mean = link.shift + link.gain.contract(mean)
-        mean = mean if rotation is None else rotation @ mean
+        mean = mean if link.rotation is None else link.rotation @ mean
         if with_spread:
-            spread = np.sqrt(np.maximum(np.einsum("ij,ij->j", covariance @ factor, factor), 0))
-            covariance = link.gain.contract(link.gain.contract(covariance).T)
-            if rotation is not None:  # What the rotation dropped keeps its prior.
-                part = rotation[:carried]
-                covariance = np.eye(carried) - part @ part.T + part @ covariance @ part.T
-            covariance = covariance[:carried, :carried]
-        yield Smoothed(k, state, spread, mean[carried:])
-        mean = mean[:carried]
+            spread = np.linalg.norm(root.T @ link.analysis.factor, axis=0)
+            root = _carried_root(link, link.gain.contract(root))
+        yield Smoothed(k, state, spread, mean[link.carried :])
+        mean = mean[: link.carried]
+
+
+def _carried_root(link: Link, root: Array) -> Array:
+    """From a root of the forecast's z, one of the previous time's z.
+
+    What the rotation dropped keeps its prior. I - V V' would lose that to cancellation after a vague prior.
+    """
+    if link.rotation is None:
+        return root[: link.carried]
+    dropped = np.linalg.qr(link.rotation, mode="complete")[0][:, link.rotation.shape[1] :]
+    wide = np.hstack([link.rotation[: link.carried] @ root, dropped[: link.carried]])
+    return np.asarray(np.linalg.qr(wide.T, mode="r")).T
 
 
 def dense_memory(system: System, kept_times: int) -> int:
     """Bytes for the factors of `kept_times` times, and the work space of one."""
     size = system.layout.size
-    rank = min(size, sum(system.noise_rank(k) for k in range(len(system.times))))
+    rank = min(size, int(system.noise_ranks().sum()))
     needed = 8 * rank * (6 * size + kept_times * (size + 3 * rank))
     if rank > DENSE_RANK:
         raise InputError(

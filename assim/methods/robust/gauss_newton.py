@@ -22,12 +22,12 @@ class Point(NamedTuple):
 
 
 def control_count(system: System) -> int:
-    return system.noise_rank(0) + (len(system.times) - 1) * system.noise_rank(1)
+    return int(system.noise_ranks().sum())
 
 
 def evaluate(system: System, states: Array | None, controls: Array | None, penalized: Array) -> Point:
     """The true residuals of these states, or of the trajectory that these controls give."""
-    edges = np.cumsum([system.noise_rank(k) for k in range(len(system.times) - 1)], dtype=int)
+    edges = np.cumsum(system.noise_ranks()[:-1])
     path = build(system, states, None if controls is None else np.split(controls, edges))
     excess = [limits.excess(path.states) for limits in inequalities(system)]
     misfits = -np.concatenate(path.innovations)

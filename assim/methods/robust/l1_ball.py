@@ -39,9 +39,8 @@ class Quadratic:
         self._system, (self._matrix, self._offset, self._counts) = system, affine
         self._observe = sparse.diags_array(whole.error.variance() ** -0.5) @ batches.window_matrix(system.layout.size)
         self._values = whole.error.whiten(whole.values)
-        self._roots = [
-            (part, root) for part, root in ((slice(1), system.error(0)), (slice(1, None), system.error(1))) if root
-        ]
+        assert system.background_error
+        self._first, self._later = system.background_error, system.model_error
 
     def _stepped(self, rows: Array, matrix: Any, offset: Array | float) -> Array:
         rows = rows @ matrix + offset
@@ -54,12 +53,14 @@ class Quadratic:
         errors = states.reshape(len(self._system.times), -1).copy()
         errors[1:] -= self._stepped(errors[:-1], self._matrix.T, targets * self._offset)
         errors[0] -= targets * self._system.background
-        for part, root in self._roots:
-            errors[part] = root.whiten(errors[part])
+        errors[0] = self._first.whiten(errors[0])
+        if self._later:
+            errors[1:] = self._later.whiten(errors[1:])
         return errors, self._observe @ states - targets * self._values
 
     def transposed(self, errors: Array, misfits: Array) -> Array:
-        pulls = np.concatenate([root.whiten_transpose(errors[part]) for part, root in self._roots])
+        later = self._later.whiten(errors[1:], transposed=True) if self._later else errors[1:]
+        pulls = np.concatenate([self._first.whiten_transpose(errors[:1]), later])
         pulls[:-1] -= self._stepped(pulls[1:], self._matrix, 0.0)
         return pulls.ravel() + self._observe.T @ misfits
 
@@ -68,9 +69,7 @@ class Quadratic:
 
     def curvatures(self) -> Array:
         """Roughly the diagonal of J'J, which takes the units out of the steps."""
-        own = np.empty((len(self._system.times), self._system.layout.size))
-        for part, root in self._roots:
-            own[part] = 1 / root.variance()
+        own = 1 / np.vstack([self._first.variance(), *(self._later.variances() if self._later else ())])
         own[:-1] += own[1:] @ self._matrix**2
         return own.ravel() + (self._observe**2).sum(axis=0)
 

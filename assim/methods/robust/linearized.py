@@ -13,6 +13,8 @@ from assim.engine.ensemble import as_slice
 from assim.linalg.banded import Chain
 from assim.linalg.differences import directional_derivatives
 from assim.methods.base import Context
+from assim.methods.kalman.extended import sensitivity_of
+from assim.methods.precision import Precision
 
 
 class Rows(NamedTuple):
@@ -40,12 +42,10 @@ def is_linear(system: System) -> bool:
 
 def typical_changes(system: System) -> Array:
     """(n,), for finite differences."""
-    sizes = np.sqrt(np.max([root.variance() for root in map(system.error, (0, 1)) if root], axis=0))
-    # A vague prior says nothing of the scale on which the model bends.
-    return np.where(sizes > 0, np.minimum(sizes, np.maximum(np.abs(system.background), 1)), 1.0)
+    return np.where(system.error_scale > 0, system.error_scale, 1.0)
 
 
-def _jacobians(system: System, states: Array, first: int, rounding: float) -> tuple[Array, Array]:
+def _jacobians(system: System, states: Array, first: int, reach: Array) -> tuple[Array, Array]:
     """G and c of the steps that leave `states`, the first of which belongs to time `first`."""
     scales, size = typical_changes(system), states.shape[1]
     directions = np.diag(scales)
@@ -54,18 +54,14 @@ def _jacobians(system: System, states: Array, first: int, rounding: float) -> tu
         def advance(rows: Array) -> Array:
             return system.advance_each(rows.reshape(-1, size, size), first + 1).reshape(rows.shape)
 
-        changes = directional_derivatives(
-            advance, states.repeat(size, 0), np.tile(directions, (len(states), 1)), rounding
-        )
+        changes = directional_derivatives(advance, states.repeat(size, 0), np.tile(directions, (len(states), 1)), reach)
     else:
-        changes = np.array(
-            [system.tangent(directions, state, k, rounding) for k, state in enumerate(states, first + 1)]
-        )
+        changes = np.array([system.tangent(directions, state, k, reach) for k, state in enumerate(states, first + 1)])
     slopes = changes.reshape(-1, size, size).mT / scales
     return slopes, system.advance_each(states[:, None], first + 1)[:, 0] - np.einsum("kij,kj->ki", slopes, states)
 
 
-def _steps(context: Context, states: Array, rounding: float) -> tuple[Array, Array, Array]:
+def _steps(context: Context, states: Array, precision: Precision) -> tuple[Array, Array, Array]:
     """Each interval's kind, and each kind's G and c."""
     system, engine, size = context.system, context.engine, states.shape[1]
     if len(states) == 1:
@@ -76,15 +72,17 @@ def _steps(context: Context, states: Array, rounding: float) -> tuple[Array, Arr
         distinct = np.unique(counts) if np.ptp(counts) else counts[:1]
         powers = np.array([np.linalg.matrix_power(whole, count) for count in distinct])
         return np.searchsorted(distinct, counts), powers[:, :-1, :-1], powers[:, :-1, -1]
+    largest = np.abs(states).max(axis=0)
+    reach = precision.model_reach(system, largest, largest, typical_changes(system)[None])
     tasks = [
-        engine.submit(_jacobians, context.shared, states[as_slice(part)], part.start, rounding, lane=lane)
+        engine.submit(_jacobians, context.shared, states[as_slice(part)], part.start, reach, lane=lane)
         for lane, part in enumerate(engine.split(len(states) - 1))
     ]
     transitions, offsets = map(np.concatenate, zip(*engine.fetch(tasks), strict=True))
     return np.arange(len(offsets)), transitions, offsets
 
 
-def observed_rows(system: System, states: Array, rounding: float) -> Rows:
+def observed_rows(system: System, states: Array, precision: Precision) -> Rows:
     """Whitened, in the order of the batches."""
     batches = used_batches(system)
     if whole := batches.together():
@@ -92,7 +90,7 @@ def observed_rows(system: System, states: Array, rounding: float) -> Rows:
         return Rows(whole.error.whiten(rows.T).T, batches.time_index, whole.error.whiten(whole.values))
     scales, parts, targets = typical_changes(system), [], []
     for k in np.unique(batches.time_index).tolist():
-        parts.append(system.sensitivity(np.diag(scales), states[k], k, rounding).T / scales)
+        parts.append(sensitivity_of(system, np.diag(scales), states[k], k, precision).T / scales)
         targets.append(system.innovations(states[k : k + 1], k)[0] + parts[-1] @ states[k])
     return Rows(np.vstack(parts), batches.time_index, np.concatenate(targets))
 
@@ -108,15 +106,21 @@ def limited_rows(system: System, limits: Limits, states: Array) -> Rows:
     return Rows(rows, times, np.vecdot(rows, states[times]) - limits.excess(states))
 
 
-def chain_about(context: Context, states: Array, rounding: float, groups: list[Rows]) -> tuple[Chain, Array]:
+def chain_about(context: Context, states: Array, precision: Precision, groups: list[Rows]) -> tuple[Chain, Array]:
     """The chain with these `groups` of rows, and its values' targets."""
     system, size = context.system, states.shape[1]
-    kinds, transitions, offsets = _steps(context, states, rounding)
-    ranks = np.array([system.noise_rank(0), *[system.noise_rank(1)] * len(offsets)])
+    kinds, transitions, offsets = _steps(context, states, precision)
+    errors = system.model_error
+    if errors and not errors.constant:  # Each interval is then a kind of its own.
+        kinds, transitions, offsets = np.arange(len(kinds)), transitions[kinds], offsets[kinds]
+    ranks = system.noise_ranks()[: len(offsets) + 1]
     roots = np.zeros((len(ranks), size, ranks.max()))
-    for which, root in ((slice(1), system.background_error), (slice(1, None), system.model_error)):
-        if root and len(ranks[which]):
-            roots[which, :, : root.rank] = root.rows().T
+    if system.background_error:
+        roots[0, :, : ranks[0]] = system.background_error.rows().T
+    if errors and len(offsets):
+        for root, intervals in errors.groups():
+            roots[1:][intervals, :, : root.rank] = root.rows().T
+        roots[1:] *= errors.weights[: len(offsets), None, None]
     groups = [group for group in groups if len(group.times)] or groups
     rows, times, targets = groups[0] if len(groups) == 1 else map(np.concatenate, zip(*groups, strict=True))
     transitions, offsets = (

@@ -12,18 +12,24 @@ from assim.core.covariance import sizes_vector
 from assim.core.problem import Problem
 from assim.core.system import System
 from assim.errors import InputError, RunError
-from assim.linalg.banded import Undetermined
+from assim.linalg.banded import Solution, Undetermined
+from assim.linalg.factors import factor_of
 from assim.linalg.losses import HUBER_THRESHOLD, VAPNIK_EPSILON, Loss, LossName
 from assim.methods.base import Context, Method, Outcome, Progress
+from assim.methods.precision import Assumed, Precision, precision_of
+from assim.methods.repeating import check_from_background
 from assim.methods.robust import linearized
 from assim.methods.robust.convex import FEASIBLE, Convex, Solved
 from assim.methods.robust.gauss_newton import Point, control_count, evaluate, line_search
 from assim.methods.robust.l1_ball import Quadratic, require_matrix_free, within_ball
+from assim.methods.variational.base import NEAR
 from assim.methods.variational.trajectory import states_are_free
 
 _BALL_STEPS = 1000  # of the projected gradient, in one iteration
 _FAR_OUTSIDE = 1e-3  # in spreads
 _PATIENCE = 20
+_UNUSED = Assumed(0.0)  # A linear problem takes no finite differences.
+_NEAR_GAIN = NEAR**2 / 2
 _POOR_FIT = 3.0  # the median misfit, in observation errors
 
 
@@ -31,12 +37,14 @@ _POOR_FIT = 3.0  # the median misfit, in observation errors
 class RobustState:
     states: Array
     residuals: Array
-    rounding: float = 0.0
+    precision: Precision = _UNUSED
     forces: Array | None = None
     penalty: float = 0.0  # the merit's slope outside the constraints
     rows: tuple[dict[str, Any], ...] = ()
     stop_reason: str = ""
     spreads: Array | None = None  # where solving gave them
+    covariance: Array | None = None  # the last time's, with the spreads
+    gain: float = 0.0  # what the last step had on offer
 
 
 class Robust(Method):
@@ -112,11 +120,11 @@ class Robust(Method):
         system, states, penalized = context.system, state.states, self._penalized(context.system)
         limited = [linearized.limited_rows(system, limits, states) for limits in linearized.inequalities(system)]
         groups = [
-            linearized.observed_rows(system, states, state.rounding),
+            linearized.observed_rows(system, states, state.precision),
             linearized.penalized_rows(penalized, *states.shape),
         ]
         return Convex(
-            *linearized.chain_about(context, states, state.rounding, groups + limited),
+            *linearized.chain_about(context, states, state.precision, groups + limited),
             Loss(0.0 if self.diffuse else 1.0),
             self._loss(self.model_loss),
             self._loss(self.loss),
@@ -134,7 +142,8 @@ class Robust(Method):
         else:
             start = np.tile(self.first_guess, (len(system.times), 1)), None
         point = context.call(evaluate, *start, self._penalized(system))
-        return RobustState(point.states, point.residuals, context.call(System.rounding))
+        check_from_background(context)
+        return RobustState(point.states, point.residuals, precision_of(context))
 
     def _step(self, context: Context, state: RobustState) -> RobustState:
         if self.l1_radius:
@@ -168,7 +177,7 @@ class Robust(Method):
                     f"The constraints are infeasible. {_conflict(system, minimum.residuals[limited], solved)}"
                 )
             reason = "solved" if minimum.converged else "interior_point_failed"
-            state = replace(state, spreads=solved.gaussian.spreads() if self.spread and solved.gaussian else None)
+            state = _with_spreads(state, solved.gaussian) if self.spread and solved.gaussian else state
             return replace(state, states=minimum.states, residuals=minimum.residuals, stop_reason=reason), 1.0
         # The merit is exact once its slope exceeds the multipliers. A steeper one only shortens the steps.
         penalty = max(2 * np.max(minimum.forces[limited] * solved.units, initial=0.0), state.penalty / 2)
@@ -177,8 +186,9 @@ class Robust(Method):
             return problem.cost(residuals) + penalty * float(np.maximum(residuals[limited] / solved.units, 0).sum())
 
         before, outside = merit(state.residuals), np.max(state.residuals[limited] / solved.units, initial=0.0)
-        negligible = max(self.tolerance, 10 * state.rounding) * (1 + before)
-        settled = before - merit(minimum.residuals) <= negligible
+        negligible = self._negligible(system, state, before)
+        state = replace(state, gain=before - merit(minimum.residuals))
+        settled = state.gain <= negligible
         if settled and outside <= FEASIBLE:
             return replace(state, stop_reason="small_decrease" if minimum.converged else "interior_point_failed"), 0.0
         here, goal = Point(state.states, state.residuals), Point(minimum.states, minimum.residuals)
@@ -194,12 +204,18 @@ class Robust(Method):
             return replace(state, stop_reason="line_search_failed"), 0.0
         return replace(state, states=found[1].states, residuals=found[1].residuals, penalty=penalty), found[0]
 
+    def _negligible(self, system: System, state: RobustState, cost: float) -> float:
+        """The gain that ends the run. Only a tolerance of the user's lets it end far from the minimum."""
+        relative, noise = self.tolerance * (1 + cost), state.precision.taus(system)[2] * np.sqrt(1 + 2 * cost)
+        own = relative if "tolerance" in self.model_fields_set else 0.0
+        return max(own, min(max(relative, noise), _NEAR_GAIN / 4))
+
     def _progress(self, context: Context, state: RobustState) -> Progress:
         note = f"cost {state.rows[-1]['cost']:.6g}" if state.rows else ""
         return Progress(len(state.rows), self.iterations, bool(state.stop_reason), note)
 
     def _finish(self, context: Context, state: RobustState) -> Outcome:
-        system, spreads, warning = context.system, state.spreads, ""
+        system, warning, note = context.system, "", ""
         attrs = {"cost": state.rows[-1]["cost"], "stop_reason": state.stop_reason}
         status = "converged" if state.stop_reason in ("solved", "small_decrease") else "not_converged"
         count = system.observation_count
@@ -208,24 +224,36 @@ class Robust(Method):
         if state.forces is not None:
             loss = self._loss(self.loss)
             weights = loss.weights(state.residuals[observed], state.forces[observed])
-            if spreads is None and self.spread and loss.curved and self._loss(self.model_loss).curved:
+            if state.spreads is None and self.spread and loss.curved and self._loss(self.model_loss).curved:
                 problem = self._convex(context, state)
-                spreads = problem.chain.solve(problem.weights(state.residuals), problem.targets).spreads()
+                state = _with_spreads(state, problem.chain.solve(problem.weights(state.residuals), problem.targets))
                 if problem.limit_count or self.sparsity:
                     attrs["spread_note"] = "The spread takes no account of constraints or sparsity."
         if status == "not_converged":
             warning = f"The smoother has not converged ({state.stop_reason.replace('_', ' ')})."
         elif (
-            not linearized.is_linear(system) and np.median(np.abs(state.residuals[observed])) > _POOR_FIT + self.epsilon
+            count
+            and not linearized.is_linear(system)
+            and np.median(np.abs(state.residuals[observed])) > _POOR_FIT + self.epsilon
         ):
             status = "poor_fit"
             warning = "Most observations are missed by far. This may be a local minimum: try another first_guess."
+        elif state.gain > _NEAR_GAIN:
+            status = "not_converged"
+            note = f"The run stopped at the given tolerance, with the cost about {state.gain:.2g} above its minimum."
         states = state.states.astype(system.layout.dtype, copy=False)
         if system.bounds:  # against rounding
             states = system.bounds.clip(states, range(system.layout.size))
-        context.record.trajectory(states, spreads)
+        context.record.trajectory(states, state.spreads)
         context.record.column("weight", 0, weights)
-        return Outcome(status, attrs, warning, list(state.rows))
+        factor = None if state.covariance is None else factor_of(state.covariance)
+        return Outcome(status, attrs, warning, list(state.rows), factor=factor, note=note)
+
+
+def _with_spreads(state: RobustState, solution: Solution) -> RobustState:
+    covariances = solution.covariances()
+    spreads = np.sqrt(np.maximum(np.einsum("kii->ki", covariances), 0))
+    return replace(state, spreads=spreads, covariance=covariances[-1].copy())
 
 
 def _minimized(problem: Convex, system: System) -> Solved:

@@ -14,26 +14,31 @@ from assim.core.problem import Problem
 from assim.core.system import System
 from assim.errors import InputError, RunError
 from assim.methods.base import NOT_STORED, Context, Method, Outcome
+from assim.methods.precision import Precision, precision_of
 from assim.methods.reweighting import MaybeHuber
 from assim.methods.variational.loop import Damping, Proposal, Search, iterate
 from assim.methods.variational.trajectory import Series, Step, Trajectory, build, dot, states_are_free, try_build
 
 _START_PASSES = 3
 _LONGEST = 4.0
+# In posterior standard deviations. The loop goes on to half of this, since the distance is only estimated.
+NEAR = 0.5
 
 
 @dataclass(frozen=True)
 class VariationalState:
     search: Search[Trajectory]
-    rounding: float
+    precision: Precision
     background_cost: float
     first_guess_cost: float
     solver: Any = field(default=None, metadata=NOT_STORED)  # what the solver need not work out again
+    gap: float = math.inf  # how far the cost is estimated to lie above its minimum, at most
 
 
 class Solved(NamedTuple):
     step: Step
     row: dict[str, Any]  # entries for the table of iterations
+    gap: float = math.inf  # as in `VariationalState`, for the point that was linearized about
     solver: Any = None
 
 
@@ -41,7 +46,8 @@ class FourDVar(Damping, MaybeHuber, Method):
     """Besides the loop's settings:
 
     Args:
-        tolerance: Converged when an undamped step would lower the cost by less than this part of it.
+        tolerance: Stop when an undamped step would lower the cost by less than this part of it. Unless it is
+            given, the run also goes on until it is near the minimum.
         first_guess: Start from one pass of the nonlinear "smoother", or from the "background"'s free run.
         reintegrate: Also try the trajectory that the model gives from the step's new errors.
         loss, threshold: "huber" limits the pull of an observation that is missed by more than `threshold` errors.
@@ -54,7 +60,7 @@ class FourDVar(Damping, MaybeHuber, Method):
     _patience: ClassVar[int] = 1
 
     @abstractmethod
-    def _smooth(self, context: Context, free_run: Trajectory, rounding: float) -> tuple[Array, Series]:
+    def _smooth(self, context: Context, free_run: Trajectory, precision: Precision) -> tuple[Array, Series]:
         """The states and controls from one pass of the nonlinear smoother."""
 
     @abstractmethod
@@ -68,7 +74,10 @@ class FourDVar(Damping, MaybeHuber, Method):
 
     @abstractmethod
     def _posterior(self, context: Context, state: VariationalState) -> Outcome:
-        """Record the analysis with the spread of an undamped pass, and return the final members or factor."""
+        """Record the analysis with the spread of an undamped pass, and return the final members or factor.
+
+        A solver that knows the distance from the minimum better than the loop gives it as an attribute.
+        """
 
     def _system(self, problem: Problem) -> System:
         return replace(super()._system(problem), huber=self._huber())
@@ -85,7 +94,7 @@ class FourDVar(Damping, MaybeHuber, Method):
             raise RunError("The background's free run is so far from the observations that its cost overflows.")
         for k, mean in enumerate(best.states):
             context.record.estimate("forecast", k, mean, None)
-        state = VariationalState(Search(best, best.cost, self.gamma), context.call(System.rounding), best.cost, 0)
+        state = VariationalState(Search(best, best.cost, self.gamma), precision_of(context), best.cost, 0)
         if self.first_guess == "smoother":
             best = self._first_guess(context, state)
         return replace(state, search=Search(best, best.cost, self.gamma), first_guess_cost=best.cost)
@@ -93,7 +102,7 @@ class FourDVar(Damping, MaybeHuber, Method):
     def _first_guess(self, context: Context, state: VariationalState) -> Trajectory:
         """The smoother's mean is not a trajectory of the model. Linearized passes about it close the gaps."""
         best = state.search.point
-        states, controls = self._smooth(context, best, state.rounding)
+        states, controls = self._smooth(context, best, state.precision)
         for number in range(_START_PASSES):
             trial = self._best_trial(context, states, controls)
             best = trial if trial and trial.cost < best.cost else best
@@ -116,14 +125,19 @@ class FourDVar(Damping, MaybeHuber, Method):
     def _iterate(self, context: Context, state: VariationalState) -> VariationalState:
         rule = _Rule(self, context, state, self._patience)
         search = iterate(state.search, rule, self)
-        return replace(rule.state, search=search)
+        decrease, gap = state.search.cost - search.cost, min(state.gap, rule.gap)
+        # A decrease beyond the estimate refutes it. With a fixed gamma the cost may also rise.
+        gap = max(rule.gap, decrease) if decrease > gap else gap + max(-decrease, 0.0)
+        return replace(rule.state, search=search, gap=gap)
 
     def _conclude(self, context: Context, state: VariationalState) -> Outcome:
-        search = state.search
-        status, warning = judge(context.system, search.point.inlier_cost, search.converged)
+        search, final = state.search, self._posterior(context, state)
+        # The cost's excess is half the squared distance in the posterior's metric, which bounds each variable's.
+        distance = final.attrs.get("distance", math.sqrt(2 * state.gap))
         attrs = {
             "cost": search.cost,
             "stop_reason": search.stop_reason,
+            "distance": distance,
             "background_cost": state.background_cost,
             "first_guess_cost": state.first_guess_cost,
             "expected_cost": context.system.observation_count / 2,
@@ -132,31 +146,38 @@ class FourDVar(Damping, MaybeHuber, Method):
             attrs["inlier_cost"] = search.point.inlier_cost
             for k, scales in enumerate(search.point.scales):
                 context.record.column("weight", k, scales**2)
-        final = self._posterior(context, state)
-        return replace(final, status=status, attrs=attrs, warning=warning, iterations=list(search.rows))
+        ending = self._ending(context.system, search.point.inlier_cost, search.stop_reason, distance)
+        return replace(final, attrs=attrs, iterations=list(search.rows), **ending)
 
+    def _has_own_tolerance(self) -> bool:
+        return "tolerance" in self.model_fields_set
 
-def judge(system: System, cost: float, converged: bool) -> tuple[str, str]:
-    """The status, and any warning."""
-    count = system.observation_count
-    if not count or cost <= plausible_cost(system):
-        return "converged" if converged else "not_converged", ""
-    return "poor_fit", (
-        f"The final cost, {cost:.6g}, is far above the {count / 2:g} that {count} observations predict. The run "
-        "may be in a local minimum or need more members or iterations, or the stated errors may be too small."
-    )
+    def _ending(self, system: System, cost: float, stop_reason: str, distance: float) -> dict[str, Any]:
+        """The status, with any warning or note."""
+        count = system.observation_count
+        if count and cost > plausible_cost(system):
+            warning = (
+                f"The final cost, {cost:.6g}, is far above the {count / 2:g} that {count} observations predict. The "
+                "run may be in a local minimum or need more members or iterations, or the stated errors may be too "
+                "small."
+            )
+            return {"status": "poor_fit", "warning": warning}
+        if distance <= NEAR and stop_reason != "max_iterations":
+            return {"status": "converged"}
+        far = f"A variable may lie up to {distance:.2g} posterior standard deviations from the minimum."
+        if stop_reason == "small_decrease" and self._has_own_tolerance():
+            return {"status": "not_converged", "note": f"The run stopped at the given tolerance. {far}"}
+        why = {
+            "max_iterations": "it reached its limit of iterations. {} Raise iterations, or members.",
+            "gamma_max": "no step lowered the cost any more. {} The model may be too noisy or too rough.",
+            "small_decrease": "its steps became small. {} Raise members.",
+        }
+        return {"status": "not_converged", "warning": f"4DVAR has not converged: {why[stop_reason].format(far)}"}
 
 
 def plausible_cost(system: System) -> float:
     """At the minimum, twice the cost is chi-squared(m). This allows its far tail, with variances half too small."""
     return float(chdtri(max(system.observation_count, 1), 1e-6))
-
-
-def _resolution(system: System, point: Trajectory, rounding: float) -> float:
-    """The decrease that the model's rounding can feign in finite differences. It matters in single precision."""
-    pairs = zip(system.batches, point.weighted, strict=True)
-    sizes = [misfit * batch.error.whiten(batch.values) for batch, misfit in pairs if batch]
-    return _LONGEST * rounding ** (3 / 4) * math.sqrt(dot(sizes, sizes)) if sizes else 0.0
 
 
 def _moved(about: Trajectory, step: Step) -> tuple[Array, Series]:
@@ -169,10 +190,11 @@ class _Rule:
     context: Context
     state: VariationalState
     patience: int
+    gap: float = math.inf  # of the last proposal
 
     def propose(self, point: Trajectory, gamma: float, iteration: int) -> Proposal[Trajectory]:
         method = self.method
-        step, details, solver = method._solve(self.context, point, gamma, self.state, iteration)
+        step, details, gap, solver = method._solve(self.context, point, gamma, self.state, iteration)
         self.state = replace(self.state, solver=solver)
         length = dot(step.controls, step.controls)
         slope = dot(point.controls, step.controls) - dot(point.weighted, step.response)
@@ -184,14 +206,24 @@ class _Rule:
         trial = method._best_trial(self.context, *_moved(point, step.scaled(factor)))
         # The Hessian is at least I, so damping hides at most this factor of the decrease on offer.
         on_offer = (1 + gamma**2) * -best_factor * (slope + best_factor * curvature / 2)
-        resolution = _resolution(self.context.system, point, self.state.rounding) if method.tolerance else 0.0
-        least = max(method.tolerance * max(point.cost, 1.0), resolution)
+        self.gap = max(gap, on_offer / (1 + gamma**2))
         return Proposal(
             trial,
             trial.cost if trial else math.inf,
             -factor * slope - factor**2 * curvature / 2,
             step.gradient_norm or (abs(slope) / math.sqrt(length) if length else 0.0),
             method._probability(self.context, iteration),
-            "small_decrease" if on_offer < least else "",
+            "small_decrease" if self._settled(point, on_offer) else "",
             details,
         )
+
+    def _settled(self, point: Trajectory, on_offer: float) -> bool:
+        method, context = self.method, self.context
+        if not method.tolerance:
+            return False
+        small = on_offer < method.tolerance * max(point.cost, 1.0)
+        unresolved = on_offer < self.state.precision.cost_noise(context.system, point.weighted)
+        if context.first_release:
+            return small or unresolved
+        near = math.sqrt(2 * self.gap) <= NEAR / 2
+        return (small and method._has_own_tolerance()) or (near and (small or unresolved))

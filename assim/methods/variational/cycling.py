@@ -9,11 +9,15 @@ from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 from assim.arrays import Array
 from assim.core.roots import FactorRoot, Part, Root, SumRoot
 from assim.core.system import System
-from assim.methods.base import Context, Outcome, Progress, Record
+from assim.methods.base import Context, Members, Outcome, Progress, Record
+from assim.methods.ensemble.inflation import Growth, inflation_factors, watch_growth
 from assim.methods.kalman.recursion import independent_rows
-from assim.methods.variational.base import FourDVar, VariationalState, judge
+from assim.methods.repeating import check_from_background
+from assim.methods.variational.base import FourDVar, VariationalState
 
+_STOP_REASONS = ("gamma_max", "max_iterations", "small_decrease")  # from the worst
 _SMALL = 256
+_NARROWING_ROUNDING = 1e-12  # It has been through finite differences, and a whole window.
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class CyclingState:
     outcome: Outcome | None = None
     totals: tuple[dict[str, Any], ...] = ()
     rows: tuple[dict[str, Any], ...] = ()
+    growth: Growth | None = None
 
 
 class _WindowRecord:
@@ -52,6 +57,16 @@ class _WindowRecord:
 
     def score(self, name: str, k: int, value: float) -> None:
         self._record.score(name, self._first + k, value)
+
+    def add_to_score(self, name: str, k: int, value: float) -> None:
+        self._record.add_to_score(name, self._first + k, value)
+
+    def members(self, k: int, members: Members) -> None:
+        if k or not self._first:
+            self._record.members(self._first + k, members)
+
+    def warn(self, topic: str, text: str) -> None:
+        self._record.warn(topic, text)
 
 
 def _fewest_rows(root: Root, size: int) -> Root:
@@ -90,6 +105,7 @@ class Cycling(FourDVar):
         return min(len(system.times), (self.window or len(system.times)) + 1)
 
     def _start(self, context: Context) -> VariationalState | CyclingState:
+        check_from_background(context)
         return CyclingState() if self.window else self._begin(context)
 
     def _step(self, context: Context, state: VariationalState | CyclingState) -> VariationalState | CyclingState:
@@ -100,7 +116,10 @@ class Cycling(FourDVar):
         prior = (first, last, *self._prior(system, state))
         record = _WindowRecord(context.record, first, last)
         shared = context.engine.submit(System.window, context.shared, *prior)
-        inner = Context(system.window(*prior), shared, None, context.engine, context.stream.at("window", first), record)
+        stream = context.stream.at("window", first)
+        inner = replace(
+            context, system=system.window(*prior), shared=shared, members=None, stream=stream, record=record
+        )
         search = self._begin(inner)
         while not search.search.stop_reason:
             search = self._iterate(inner, search)
@@ -109,17 +128,36 @@ class Cycling(FourDVar):
         if outcome.ensemble:
             outcome = replace(outcome, ensemble=(outcome.ensemble[0], [np.vstack(list(outcome.ensemble[1]))]))
         totals = (*state.totals, outcome.attrs | {"status": outcome.status})
-        return CyclingState(last, record.final, outcome, totals, (*state.rows, *rows))
+        growth = self._watch_growth(context, state.growth, outcome, last)
+        return CyclingState(last, record.final, outcome, totals, (*state.rows, *rows), growth)
+
+    def _passed_on(self, outcome: Outcome) -> tuple[Array, Array]:
+        """The factor (r, n) of a window's last covariance, and the inflation (n,) of each element."""
+        if outcome.ensemble:
+            count, (members,) = outcome.ensemble
+            factor = (members - members.mean(axis=0)) / np.sqrt(count - 1)
+        else:
+            assert outcome.factor is not None
+            factor = outcome.factor
+        if outcome.narrowing is None:
+            return factor, np.full(factor.shape[1], self.inflation)
+        before, after = (np.array([0 * spread, spread]) for spread in (np.ones(factor.shape[1]), outcome.narrowing))
+        return factor, inflation_factors(before, after, _NARROWING_ROUNDING, self.inflation)
+
+    def _watch_growth(self, context: Context, growth: Growth | None, outcome: Outcome, k: int) -> Growth | None:
+        if self.inflation <= 1 or outcome.narrowing is None:
+            return None
+        factor, inflation = self._passed_on(outcome)
+        spread, last = np.linalg.norm(factor, axis=0), k == len(context.system.times) - 1
+        return watch_growth(
+            context, growth, spread / np.maximum(outcome.narrowing, 1e-100), spread * inflation, k, last
+        )
 
     def _prior(self, system: System, state: CyclingState) -> tuple[Array, Root | None]:
         if state.outcome is None or state.mean is None:
             return system.background, system.background_error
-        if state.outcome.ensemble:
-            count, (members,) = state.outcome.ensemble
-            factor = (members - members.mean(axis=0)) / np.sqrt(count - 1)
-        else:
-            factor = state.outcome.factor
-        root = self._sampled_root(system, self.inflation * factor)
+        factor, inflation = self._passed_on(state.outcome)
+        root = self._sampled_root(system, inflation * factor)
         if self.static_weight and system.background_error:
             weights = np.sqrt([1 - self.static_weight, self.static_weight])
             pairs = zip((root, system.background_error), weights, strict=True)
@@ -139,6 +177,24 @@ class Cycling(FourDVar):
         keys = ("cost", "background_cost", "first_guess_cost", "expected_cost", *["inlier_cost"] * bool(self._huber()))
         attrs: dict[str, Any] = {key: sum(window[key] for window in state.totals) for key in keys}
         converged = sum(window["status"] == "converged" for window in state.totals)
-        status, warning = judge(context.system, attrs.get("inlier_cost", attrs["cost"]), converged == len(state.totals))
         attrs |= {"window": self.window, "windows": len(state.totals), "converged_windows": converged}
-        return Outcome(status, attrs, warning, list(state.rows), state.outcome.ensemble)
+        # The worst window stands for all. One from a checkpoint of format 1 has only its status.
+        distances = [
+            window.get("distance", 0.0 if window["status"] == "converged" else np.inf) for window in state.totals
+        ]
+        reasons = [window["stop_reason"] for window in state.totals if window["status"] != "converged"]
+        reason = min(reasons, key=_STOP_REASONS.index, default="small_decrease")
+        ending = self._ending(context.system, attrs.get("inlier_cost", attrs["cost"]), reason, max(distances))
+        if reasons and ending["status"] == "converged":
+            ending = {"status": "not_converged", "warning": "A window's cost is far above what its rows predict."}
+        if reasons:
+            which = f" That concerns {len(reasons)} of the {len(state.totals)} windows."
+            ending |= {key: ending[key] + which for key in ("warning", "note") if key in ending}
+        attrs["distance"] = max(distances)
+        return Outcome(
+            attrs=attrs,
+            iterations=list(state.rows),
+            ensemble=state.outcome.ensemble,
+            factor=state.outcome.factor,
+            **ending,
+        )

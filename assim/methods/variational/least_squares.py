@@ -1,5 +1,6 @@
 """The Levenberg-Marquardt loop for any least-squares problem, with a gradient that may be noisy."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,9 +12,9 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from assim.arrays import Array
 from assim.core.layout import as_numbers
 from assim.core.random import Stream
-from assim.errors import InputError, RunError
+from assim.errors import FitWarning, InputError, RunError
 from assim.linalg.cg import conjugate_gradients
-from assim.linalg.differences import directional_derivatives
+from assim.linalg.differences import directional_derivatives, measured_reach
 from assim.linalg.truncated import SVD
 from assim.methods.variational.loop import (
     CLASSIC_PROBABILITY,
@@ -79,7 +80,16 @@ def least_squares(
         search = iterate(search, rule, options)
     status = "converged" if search.converged else "not_converged"
     result = iteration_table(search.rows).assign(x=("parameter", search.point))
+    if not search.converged:
+        result.attrs["warning"] = f"least_squares has not converged: it stopped at {search.stop_reason}."
+        warnings.warn(result.attrs["warning"], FitWarning, stacklevel=2)
     return result.assign_attrs(cost=search.cost, status=status, stop_reason=search.stop_reason)
+
+
+def _finite(residuals: Array) -> Array:
+    if not np.isfinite(residuals).all():
+        raise RunError("The residual is NaN or infinite.")
+    return residuals
 
 
 @dataclass
@@ -106,7 +116,9 @@ class _Rule:
     def _derivative(self, function: Function | None, point: Array, shape: tuple[int, ...], what: str) -> Array:
         if function is None:
             residuals = np.vectorize(self.residual, signature="(n)->(m)")
-            values = directional_derivatives(residuals, point, np.eye(len(point))).T
+            # With no errors to go by, the search for the steps starts from the parameters' own size.
+            reach = measured_reach(lambda rows: _finite(residuals(rows)), point[None], np.abs(point) + 1)
+            values = directional_derivatives(residuals, point, np.eye(len(point)), reach).T
         else:
             values = as_numbers(function(point.copy()), what)
         if values.shape != shape:

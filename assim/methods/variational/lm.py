@@ -1,14 +1,17 @@
 """4DVAR with the linearized problem solved exactly."""
 
+import math
 from typing import ClassVar
 
 import numpy as np
 
 from assim.arrays import Array
 from assim.core.problem import Problem
+from assim.linalg.factors import factor_of
 from assim.methods.base import Context, Outcome
 from assim.methods.kalman.extended import extended_cycle, propagate
 from assim.methods.kalman.recursion import Link, dense_memory, smooth
+from assim.methods.precision import Precision
 from assim.methods.variational.base import Solved, VariationalState
 from assim.methods.variational.cycling import Cycling
 from assim.methods.variational.loop import CLASSIC_PROBABILITY
@@ -30,18 +33,18 @@ class LM(Cycling):
     def _probability(self, context: Context, iteration: int) -> float:
         return CLASSIC_PROBABILITY
 
-    def _smooth(self, context: Context, free_run: Trajectory, rounding: float) -> tuple[Array, Series]:
+    def _smooth(self, context: Context, free_run: Trajectory, precision: Precision) -> tuple[Array, Series]:
         links: list[Link] = []
         for k in range(len(context.system.times)):
-            moved = propagate(context, links[-1].analysis if links else None, k, rounding)
-            links.append(extended_cycle(context.system, moved, k, rounding, smoothing=True).link)
+            moved = propagate(context, links[-1].analysis if links else None, k, precision)
+            links.append(extended_cycle(context.system, moved, k, precision, smoothing=True).link)
         smoothed = list(smooth(links, with_spread=False))[::-1]
         return np.array([time.mean for time in smoothed]), [time.error for time in smoothed]
 
     def _solve(
         self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
     ) -> Solved:
-        reduced = Reduced.about(context, about, state.rounding)
+        reduced = Reduced.about(context, about, state.precision)
         chain, controls = reduced.chain, np.concatenate(about.controls)
         solution = reduced.solve(about, gamma)
         steps, responses = np.split(solution.values, [chain.control_count])
@@ -51,14 +54,24 @@ class LM(Cycling):
             np.split(responses, np.cumsum([len(part) for part in about.innovations])[:-1]),
             reduced.gradient_norm(about),
         )
-        return Solved(step, {"tau": 0.0})
+        return Solved(step, {"tau": 0.0}, reduced.gap(about))
 
     def _posterior(self, context: Context, state: VariationalState) -> Outcome:
         best = state.search.point
-        reduced = Reduced.about(context, best, state.rounding)
-        pairs = zip(reduced.solve(best, 0.0).covariances(), reduced.bases, strict=True)
-        blocks = [(covariance[: len(basis), : len(basis)], basis) for covariance, basis in pairs]
-        variances = [np.einsum("ij,ij->j", covariance @ basis, basis) for covariance, basis in blocks]
-        context.record.trajectory(best.states, np.sqrt(np.maximum(variances, 0)))
-        values, vectors = np.linalg.eigh(blocks[-1][0])
-        return Outcome(factor=(vectors * np.sqrt(np.maximum(values, 0))).T @ blocks[-1][1])
+        reduced = Reduced.about(context, best, state.precision)
+        solution, basis = reduced.solve(best, 0.0), reduced.bases[-1]
+        covariances = solution.covariances()
+        spreads = reduced.spreads(covariances)
+        context.record.trajectory(best.states, spreads)
+        # A spread that is only rounding says nothing of the distance.
+        resolved = spreads > 1e-7 * spreads.max(axis=0) + 1e-14 * np.abs(best.states)
+        distance = np.max(np.abs(reduced.expand(solution.states))[resolved] / spreads[resolved], initial=0.0)
+        narrowing = None
+        if self.inflation != 1:
+            free = reduced.spreads(reduced.unobserved().covariances())[-1]
+            narrowing = np.divide(spreads[-1], free, out=np.ones(len(free)), where=free > 0)
+        return Outcome(
+            attrs={"distance": min(float(distance), math.sqrt(2 * reduced.gap(best)))},
+            factor=factor_of(covariances[-1, : len(basis), : len(basis)]) @ basis,
+            narrowing=narrowing,
+        )

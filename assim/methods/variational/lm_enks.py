@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
 from assim.arrays import Array
@@ -11,18 +12,21 @@ from assim.core.localized_root import LocalizedRoot
 from assim.core.problem import Problem
 from assim.core.roots import NOWHERE, FactorRoot, Root
 from assim.core.system import System
-from assim.engine.ensemble import moments
+from assim.engine.ensemble import Tiles, moments
 from assim.errors import InputError
-from assim.methods.base import Context, Outcome
+from assim.methods.base import Context, Members, Outcome
 from assim.methods.ensemble.base import DEFAULT_MEMBERS, MemberCount, require_positions
-from assim.methods.ensemble.enks import smooth_backwards
+from assim.methods.ensemble.fading import Past, smooth_backwards
 from assim.methods.ensemble.local import MaybeLocalized, taper_for
+from assim.methods.precision import Precision
 from assim.methods.variational.base import Solved, VariationalState
 from assim.methods.variational.cycling import Cycling
 from assim.methods.variational.localized_step import Geometry, localized_step
 from assim.methods.variational.loop import chi_squared_probability
-from assim.methods.variational.smoother_pass import best_weights, combined_step, local_pass, run_pass
+from assim.methods.variational.smoother_pass import combined_step, in_span, local_pass, narrowing_of, run_pass
 from assim.methods.variational.trajectory import Linearized, Series, Trajectory
+
+_REFUSED_TAU = 1e-5  # A larger one that is lost in the noise only brings a warning.
 
 
 class LMEnKS(MaybeLocalized, Cycling):
@@ -31,7 +35,7 @@ class LMEnKS(MaybeLocalized, Cycling):
     Args:
         members: N, in the first iteration.
         growth, max_members: N is multiplied by `growth` in each iteration, up to `max_members`.
-        tau: The finite-difference step. None suits the model's precision; "adaptive" follows (5.41).
+        tau: The finite-difference step. None suits the measured noise; "adaptive" follows (5.41).
         covariance_scale: t, the factor on B, Q and R inside the smoother.
         spread_lag: How many later times narrow a time's reported spread. None is the whole window.
         radius, vertical_radius: Localize, as `LETKF` does. The radius must cover how far errors travel in a window.
@@ -65,15 +69,28 @@ class LMEnKS(MaybeLocalized, Cycling):
         if not (radii := self._radii()):
             return system
         require_positions(system, *radii)
-        first, later = (root and root.local() for root in (system.background_error, system.model_error))
+        first, later = (
+            system.background_error and system.background_error.local(),
+            system.model_error and system.model_error.local(),
+        )
         if problem._members is not None and first:
             return replace(system, background_error=self._sampled_root(system, first.rows()), model_error=later)
-        if all((root.cells(system.layout.cells) == NOWHERE).all() for root in (first, later) if root):
+        if all(
+            (root.cells(system.layout.cells) == NOWHERE).all()
+            for root in (first, *(later.roots if later else ()))
+            if root
+        ):
             raise InputError(
                 "radius can't localize errors that are only of low rank, since their modes have no position. "
                 "Leave it out, or use a Spatial, Dense or Diagonal covariance, or a background ensemble."
             )
         return replace(system, background_error=first, model_error=later)
+
+    def _draws(self, system: System) -> bool:
+        return True
+
+    def _has_members(self) -> bool:
+        return True
 
     def _sampled_root(self, system: System, factor: Array) -> Root:
         radii = self._radii()
@@ -92,26 +109,27 @@ class LMEnKS(MaybeLocalized, Cycling):
         accuracy = math.sqrt(self._count(iteration))
         return chi_squared_probability(self, iteration, accuracy, context.system.observation_count)
 
-    def _tau(self, gamma: float, state: VariationalState) -> float:
+    def _tau(self, context: Context, gamma: float, state: VariationalState) -> float:
+        best, least, all_noise = state.precision.taus(context.system)
         if isinstance(self.tau, float):
-            if self.tau < 100 * state.rounding:
-                raise InputError(
-                    f"tau is {self.tau:g}, but the model rounds to {state.rounding:.1g} of its values, so the "
-                    "differences would be noise. Raise tau, or leave it out."
-                )
+            noise = f"tau is {self.tau:g}, but the model or the operator is noisy to {all_noise:.1g} of the errors"
+            if self.tau < min(all_noise, _REFUSED_TAU):
+                raise InputError(f"{noise}, so the differences would be noise. Raise tau, or leave it out.")
+            if self.tau < 10 * all_noise and not context.first_release:
+                context.record.warn("tau", f"{noise}, so the differences are unreliable. Raise tau, or leave it out.")
             return self.tau
         # Damping and t shrink the increments, which must stay clear of the model's rounding.
         shrinkage = math.sqrt((1 + gamma**2) / self.covariance_scale)
         # A rejected step may be the fault of the differences, so each one makes them finer.
         rows = state.search.rows
-        tau = state.rounding ** (1 / 4) * 0.1 ** sum(not row["accepted"] for row in rows) * shrinkage
+        tau = best * 0.1 ** sum(not row["accepted"] for row in rows) * shrinkage
         if self.tau == "adaptive" and rows:
             # The bound (5.41) in whitened variables, where B and R are I, with the last gradient for this one.
             accuracy = min(max(gamma, self.gamma_min) ** -0.5, math.sqrt(0.5 * gamma**2 / (1 + gamma**2)))
             tau = min(tau, accuracy * rows[-1]["gradient_norm"] / (2 + gamma**2))
-        return min(1.0, max(tau, max(state.rounding**0.4, 1e5 * state.rounding) * shrinkage))
+        return min(1.0, max(tau, least * shrinkage))
 
-    def _smooth(self, context: Context, free_run: Trajectory, rounding: float) -> tuple[Array, Series]:
+    def _smooth(self, context: Context, free_run: Trajectory, precision: Precision) -> tuple[Array, Series]:
         problem = Linearized(context.system, replace(free_run, huber=None), 0.0)
         stages = run_pass(context, problem, self.members, context.stream.at("first guess"), self._huber())
         step = combined_step(context, problem, stages)
@@ -121,28 +139,43 @@ class LMEnKS(MaybeLocalized, Cycling):
         self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
     ) -> Solved:
         members, stream = self._count(len(state.search.rows)), context.stream.at("step", label)
-        problem = Linearized(context.system, about, gamma, self._tau(gamma, state), self.covariance_scale)
+        problem = Linearized(context.system, about, gamma, self._tau(context, gamma, state), self.covariance_scale)
         row = {"tau": problem.tau, "members": members}
         # Only about an iterate, which has no gaps, is any combination of members a step.
         at_iterate = isinstance(label, int)
         if at_iterate and (radii := self._radii()):
             geometry = state.solver or Geometry.of(context, *radii)
-            return Solved(localized_step(context, problem, geometry, members, stream), row, geometry)
+            step, gap = localized_step(context, problem, geometry, members, stream)
+            return Solved(step, row, gap, geometry)
         stages = run_pass(context, problem, members, stream)
-        weights = best_weights(context, problem, stages) if at_iterate and not self.fixed_gamma else None
-        return Solved(combined_step(context, problem, stages, weights), row)
+        if not at_iterate:
+            return Solved(combined_step(context, problem, stages), row)
+        weights, gap = in_span(context, problem, stages)
+        return Solved(combined_step(context, problem, stages, None if self.fixed_gamma else weights), row, gap)
 
     def _posterior(self, context: Context, state: VariationalState) -> Outcome:
         best, members = state.search.point, self._count(len(state.search.rows) - 1)
-        problem = Linearized(context.system, best, 0.0, state.rounding ** (1 / 4))
+        if self.window and context.keep_members:  # All windows must give equally many.
+            members = self._count(self.iterations)
+        problem = Linearized(context.system, best, 0.0, state.precision.taus(context.system)[0])
         stream = context.stream.at("posterior")
         if radii := self._radii():
-            ensembles = local_pass(context, problem, members, stream, radii, self.spread_lag)
+            narrowing: Array | None
+            ensembles, narrowing = local_pass(context, problem, members, stream, radii, self.spread_lag)
             final, smoothed = ensembles[-1], iter(ensembles[::-1])
         else:
-            past = [(stage.analysis, stage.transform) for stage in run_pass(context, problem, members, stream)]
-            final, smoothed = past[-1][0], smooth_backwards(past, self.spread_lag)
-        for k, ensemble in zip(reversed(range(len(best.states))), smoothed, strict=True):
-            context.record.estimate("analysis", k, best.states[k], moments(ensemble)[0][1])
-        centre = best.states[-1] - moments(final)[0][0]
-        return Outcome(ensemble=(members, (block + centre for block in final.blocks().download())))
+            stages = run_pass(context, problem, members, stream)
+            past = [Past(stage.analysis, stage.transform) for stage in stages]
+            final, smoothed = past[-1].members, smooth_backwards(past, self.spread_lag)
+            updates = (narrowing_of(stage.forecast.tiles(), stage.analysis) for stage in stages if stage.transform)
+            narrowing = math.prod(updates, start=np.ones(final.size)) if self.inflation != 1 else None
+        for k, increments in zip(reversed(range(len(best.states))), smoothed, strict=True):
+            context.record.estimate("analysis", k, best.states[k], moments(increments)[0][1])
+            if context.keep_members:
+                context.record.members(k, _centred_on(best.states[k], increments))
+        return Outcome(ensemble=_centred_on(best.states[-1], final), narrowing=narrowing)
+
+
+def _centred_on(state: Array, increments: Tiles) -> Members:
+    centre = state - moments(increments)[0][0]
+    return increments.members, (block + centre for block in increments.blocks().download())

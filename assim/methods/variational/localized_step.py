@@ -25,7 +25,7 @@ from assim.methods.variational.trajectory import Linearized, Series, Step
 
 
 def _by_time(system: System, controls: Array) -> Series:
-    return np.split(controls, np.cumsum([system.noise_rank(k) for k in range(len(system.times))])[:-1], axis=-1)
+    return np.split(controls, np.cumsum(system.noise_ranks())[:-1], axis=-1)
 
 
 def _projected(system: System, controls: Array) -> Array:
@@ -152,7 +152,10 @@ def _size(rows: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def localized_step(context: Context, problem: Linearized, geometry: Geometry, members: int, stream: Stream) -> Step:
+def localized_step(
+    context: Context, problem: Linearized, geometry: Geometry, members: int, stream: Stream
+) -> tuple[Step, float]:
+    """The step, and how far the cost may lie above its minimum."""
     engine, space, a = context.engine, share_linearized(context, problem), problem.variance
     controls, innovation = np.concatenate(problem.about.controls), np.concatenate(problem.about.weighted)
 
@@ -190,11 +193,13 @@ def localized_step(context: Context, problem: Linearized, geometry: Geometry, me
     fresh = _projected(context.system, geometry.unsorted(engine.fetch(local)))
     fresh /= _size(fresh)
     all_responses = np.vstack([*engine.fetch(responses), known_responses, respond(fresh)])
-    step = _best_in_span(geometry, tiles, np.vstack([known, fresh]), all_responses, problem)
-    return engine.fetch([engine.submit(_follow, space, step)])[0]
+    step, gap = _best_in_span(geometry, tiles, np.vstack([known, fresh]), all_responses, problem)
+    return engine.fetch([engine.submit(_follow, space, step)])[0], gap
 
 
-def _best_in_span(geometry: Geometry, tiles: Tiles, others: Array, responses: Array, problem: Linearized) -> Array:
+def _best_in_span(
+    geometry: Geometry, tiles: Tiles, others: Array, responses: Array, problem: Linearized
+) -> tuple[Array, float]:
     """The damped model's minimum over the perturbations and `others` (q, controls), given all their `responses`."""
     engine, count, a = tiles.engine, tiles.members, problem.variance
     rows = np.vstack([others, np.concatenate(problem.about.controls)])
@@ -212,4 +217,24 @@ def _best_in_span(geometry: Geometry, tiles: Tiles, others: Array, responses: Ar
     innovation = np.concatenate(problem.about.weighted) - start @ sensitivity
     weights = (start + np.sqrt(a) * Gain.of(np.sqrt(a) * sensitivity).mean(innovation)) @ basis
     sums = [engine.submit(np.matmul, weights[:count], tile, lane=lane) for lane, tile in enumerate(tiles.parts)]
-    return geometry.unsorted(engine.fetch(sums)) + weights[count:] @ others
+    misfits = np.concatenate(problem.about.weighted)
+    slopes, hessian = products[:, -1] - responses @ misfits, products[:, :-1] + responses @ responses.T
+    gap = _gap(slopes, hessian, count, int(geometry.placed.sum()))
+    return geometry.unsorted(engine.fetch(sums)) + weights[count:] @ others, gap
+
+
+def _gap(slopes: Array, hessian: Array, random: int, unknowns: int) -> float:
+    """How far the cost may lie above its minimum, g' H^-1 g / 2, from U g and U H U' for some directions U.
+
+    The first are `random` normal ones. A step among those gains about g' (H + k)^-1 g / 2, with
+    k = 1 / trace((U H U')^-1). As H is at least I, what they miss is at most k times that.
+    """
+
+    def gain(count: int) -> tuple[float, float]:
+        lengths = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), 1.0))[:count]
+        inverse = np.linalg.pinv(hessian[:count, :count] / np.outer(lengths, lengths), rtol=1e-10, hermitian=True)
+        inverse /= np.outer(lengths, lengths)
+        return float(slopes[:count] @ inverse @ slopes[:count]) / 2, float(np.trace(inverse))
+
+    by_chance, trace = gain(random)
+    return gain(len(slopes))[0] + (by_chance / trace if unknowns > random and trace else 0.0)

@@ -115,7 +115,7 @@ def chi_squared_probability(damping: Damping, iteration: int, accuracy: float, f
     """The lower bound (4.6) on p, with alpha = 1/2. `accuracy` is kappa over the gradient's noise."""
     growth = iteration * math.log(damping.gamma_factor)
     log_gamma = min(math.log(max(damping.gamma, damping.gamma_min)) + growth, math.log(damping.gamma_max))
-    return float(chdtr(freedom, accuracy**2 * math.exp(-log_gamma)))
+    return float(chdtr(max(freedom, 1), accuracy**2 * math.exp(-log_gamma)))
 
 
 # With an exact gradient, gamma falls after a success as fast as it rises after a failure.

@@ -8,7 +8,9 @@ from assim.arrays import Array
 from assim.core.system import System
 from assim.linalg.banded import Chain, Solution
 from assim.methods.base import Context
+from assim.methods.kalman.extended import sensitivity_of
 from assim.methods.kalman.recursion import error_rows
+from assim.methods.precision import Precision
 from assim.methods.variational.trajectory import Trajectory
 
 
@@ -36,15 +38,16 @@ class Reduced:
     bases: list[Array]
 
     @classmethod
-    def about(cls, context: Context, point: Trajectory, rounding: float) -> "Reduced":
+    def about(cls, context: Context, point: Trajectory, precision: Precision) -> "Reduced":
         system, size = context.system, context.system.layout.size
-        units = np.sqrt(np.max([root.variance() for root in map(system.error, (0, 1)) if root], axis=0))
+        units = system.error_scale
         bases: list[Array] = []
         transitions, roots, offsets, seen = [], [], [], []
         for k, state in enumerate(point.states):
             moved = np.zeros((0, size))
             if k:
-                moved = context.map_rows(System.tangent, bases[-1], point.states[k - 1], k, rounding)
+                reach = precision.model_reach(system, point.states[k - 1], point.forecasts[k], bases[-1])
+                moved = context.map_rows(System.tangent, bases[-1], point.states[k - 1], k, reach)
             errors, offset = error_rows(system, k), point.forecasts[k] - state
             units = np.where(units > 0, units, np.linalg.norm(moved, axis=0))
             scale = np.where(units > 0, units, 1.0)
@@ -55,7 +58,7 @@ class Reduced:
             transitions.append(basis @ (moved / scale).T)
             roots.append(basis @ (errors / scale).T)
             offsets.append(basis @ (offset / scale))
-            seen.append((system.sensitivity(bases[k], state, k, rounding) * point.scales[k]).T)
+            seen.append((sensitivity_of(system, bases[k], state, k, precision) * point.scales[k]).T)
         width, ranks = max(map(len, bases)), np.array([root.shape[1] for root in roots])
         chain = Chain(
             np.arange(len(bases)),
@@ -73,6 +76,23 @@ class Reduced:
         controls, innovations = np.concatenate(point.controls), np.concatenate(point.weighted)
         weights = np.concatenate([np.full(len(controls), 1 + gamma**2), np.ones(len(innovations))])
         return self.chain.solve(weights, np.concatenate([gamma**2 / (1 + gamma**2) * controls, innovations]))
+
+    def gap(self, point: Trajectory) -> float:
+        """The decrease that the undamped step s predicts: (|s|^2 + |J s|^2) / 2."""
+        values, controls = self.solve(point, 0.0).values, np.concatenate(point.controls)
+        return float(np.sum((values[: len(controls)] - controls) ** 2) + np.sum(values[len(controls) :] ** 2)) / 2
+
+    def unobserved(self) -> Solution:
+        """With no weight on the observations."""
+        weights = np.zeros(self.chain.control_count + len(self.chain.rows))
+        weights[: self.chain.control_count] = 1.0
+        return self.chain.solve(weights, np.zeros(len(weights)))
+
+    def spreads(self, covariances: Array) -> Array:
+        """The state's (K, n), from the chain's `covariances`."""
+        pairs = zip(covariances, self.bases, strict=True)
+        variances = [np.einsum("ij,ij->j", own[: len(basis), : len(basis)] @ basis, basis) for own, basis in pairs]
+        return np.sqrt(np.maximum(variances, 0))
 
     def expand(self, states: Array) -> Array:
         return np.array([state[: len(basis)] @ basis for state, basis in zip(states, self.bases, strict=True)])

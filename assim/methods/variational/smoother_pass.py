@@ -9,7 +9,7 @@ from assim.arrays import Array
 from assim.core.random import Stream
 from assim.core.system import System
 from assim.engine.base import Handle
-from assim.engine.ensemble import Blocks, Tiles, as_slice
+from assim.engine.ensemble import Blocks, Tiles, as_slice, moments
 from assim.linalg.transform import Transform
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations, forecast
@@ -18,6 +18,7 @@ from assim.methods.variational.trajectory import Linearized, Series, Step
 
 # Real directions have curvature near N. Those far below it are only the error of the finite differences.
 _RIDGE = 0.01
+_PATTERNS = 16
 
 
 @dataclass(frozen=True)
@@ -66,17 +67,25 @@ def local_pass(
     stream: Stream,
     radii: tuple[float, float | None],
     lag: int | None,
-) -> list[Tiles]:
-    """The increments at each time, from a localized smoother."""
+) -> tuple[list[Tiles], Array]:
+    """The increments at each time, from a localized smoother, and the product (n,) of its updates' narrowing."""
     space, localizer = share_linearized(context, problem), Localizer.of(context, *radii)
     ensembles: list[Tiles] = []
+    narrowing = np.ones(context.system.layout.size)
     for k, batch in enumerate(context.system.batches):
         ensemble, _ = forecast(context, space, ensembles[-1].blocks() if k else None, members, k, stream, None)
         ensembles.append(ensemble.tiles())
         if batch:
             reached = slice(0 if lag is None else -lag - 1, None)
             ensembles[reached] = localizer.update(context, ensembles[reached], Innovations.of(ensemble, space, k), k)
-    return ensembles
+            narrowing *= narrowing_of(ensemble.tiles(), ensembles[-1])
+    return ensembles, narrowing
+
+
+def narrowing_of(prior: Tiles, analysis: Tiles) -> Array:
+    """The factor (n,) by which an update changed the spread."""
+    (_, before), (_, after) = moments(prior, analysis)
+    return np.divide(after, before, out=np.ones(len(before)), where=before > 0)
 
 
 def _responses(problem: Linearized, stages: list[Stage]) -> list[Array]:
@@ -85,8 +94,8 @@ def _responses(problem: Linearized, stages: list[Stage]) -> list[Array]:
     return [before - np.sqrt(problem.scale) * stage.innovations for before, stage in pairs]
 
 
-def best_weights(context: Context, problem: Linearized, stages: list[Stage]) -> Array:
-    """The combination (N,) of the smoothed members that is best for the linearized problem.
+def in_span(context: Context, problem: Linearized, stages: list[Stage]) -> tuple[Array, float]:
+    """The combination (N,) of the smoothed members that is best for the linearized problem, and the `_gap`.
 
     Their mean keeps its sampling error even at the minimum. But each of them is a trajectory of the
     linearized model, so the problem can be solved exactly in their span, with no further model run.
@@ -101,13 +110,32 @@ def best_weights(context: Context, problem: Linearized, stages: list[Stage]) -> 
                 terms[lane][k].append(engine.derive(0, _control_term, tile, target[as_slice(columns)], problem.scale))
     transforms = [stage.transform for stage in stages]
     tasks = [engine.submit(_normal_equations, part, transforms, members, lane=lane) for lane, part in enumerate(terms)]
-    hessian, pull = (sum(parts) for parts in zip(*engine.fetch(tasks), strict=True))
+    hessian, pull = (np.sum(parts, axis=0) for parts in zip(*engine.fetch(tasks), strict=True))
     # The ridge draws the weights toward the mean's. t scales the anomalies, but not the mean.
     ridge = _RIDGE * (members * problem.scale * np.eye(members) + 1 - problem.scale)
+    gap = _gap(context.system, problem, pull, transforms)
     try:
-        return cho_solve(cho_factor(hessian + ridge), pull + _RIDGE)
+        return cho_solve(cho_factor(hessian + ridge), pull + _RIDGE), gap
     except ValueError:  # Far from the minimum, rounding can swamp the sums. The mean is still a step.
-        return np.full(members, 1 / members)
+        return np.full(members, 1 / members), gap
+
+
+def _gap(system: System, problem: Linearized, slopes: Array, transforms: list[Transform | None]) -> float:
+    """How far the cost may lie above its minimum, g' H^-1 g / 2, from its `slopes` (N,) along the smoothed members.
+
+    They sample the covariance (H + gamma^2)^-1, so their slopes have the variance g' (H + gamma^2)^-1 g. Too few
+    members lose spread in directions that no observation narrowed, by the factor that the updates take from a
+    random pattern of members. That is made up for.
+    """
+    members, kept = len(slopes), 1.0
+    if system.noise_ranks().sum() >= members:
+        patterns = Stream(0).normal(range(members), _PATTERNS)
+        patterns -= patterns.mean(axis=0)
+        before = np.vdot(patterns, patterns)
+        for transform in filter(None, transforms):
+            patterns += transform.increment(patterns)
+        kept = max(float(np.var(patterns, axis=0).sum() * members / before), 1e-300)
+    return float(np.var(slopes, ddof=1)) / (2 * problem.scale * problem.variance * kept)
 
 
 def _control_term(noise: Array, target: Array, scale: float) -> tuple[Array, Array]:

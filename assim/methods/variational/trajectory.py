@@ -54,8 +54,8 @@ class Trajectory:
 
 def states_are_free(system: System) -> bool:
     """Whether any sequence of states has a finite cost, which needs invertible B and Q."""
-    roots = (system.error(k) for k in range(min(2, len(system.times))))
-    return all(root and root.invertible for root in roots)
+    first, later = system.background_error, system.model_error
+    return bool(first and first.invertible and (len(system.times) == 1 or (later and later.invertible)))
 
 
 def build(system: System, states: Array | None, controls: Series | None) -> Trajectory:

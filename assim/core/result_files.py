@@ -12,6 +12,7 @@ import xarray as xr
 from assim.errors import InputError
 
 RESULT_FORMAT = 1
+MODE = "covariance_mode"  # the dimension of the last covariance's modes. A state may have a "mode" of its own.
 
 
 def storable_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:

@@ -1,0 +1,209 @@
+"""How far finite differences move, given the noise of the model and of the observation operator."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.batches import Batch
+from assim.core.operators import FunctionOperator
+from assim.core.system import System
+from assim.linalg.differences import DOUBLE_EPSILON, SINGLE_EPSILON, Noise, measure_noise, reach_for, upper_quartile
+from assim.methods.base import Context
+
+_PROBED_TIMES = 4
+_TOO_NOISY = 0.1  # of the errors
+
+
+class Precision(ABC):
+    """A `reach` (n,) is the most that each element moves. The `directions` (r, n) are as large as the errors."""
+
+    @abstractmethod
+    def model_reach(self, system: System, state: Array, moved: Array, directions: Array) -> Array:
+        """For differences of the model at `state`, where it gives `moved`."""
+
+    @abstractmethod
+    def operator_reach(self, system: System, state: Array, k: int, directions: Array) -> Array:
+        """For differences of the operator of time k."""
+
+    @abstractmethod
+    def taus(self, system: System) -> tuple[float, float, float]:
+        """For LM-EnKS's forward differences along its members: the best step, the least, and one that is all noise."""
+
+    @abstractmethod
+    def misfit_noise(self, system: System) -> float:
+        """The noise of a whitened innovation."""
+
+    @abstractmethod
+    def cost_noise(self, system: System, innovations: list[Array]) -> float:
+        """The decrease of 4DVAR's cost that noise can feign, given each time's whitened innovations."""
+
+    @abstractmethod
+    def model_noise(self, moved: Array) -> Array:
+        """That of each element (n,) of the model's result."""
+
+
+@dataclass(frozen=True)
+class Measured(Precision):
+    """Steps from the measured noise and the errors' scale. No origin and no unit changes them."""
+
+    scale: Array  # (n,), the errors' size, or the model's response to them where an element has no error
+    model: Noise
+    bend: float  # of the model or the operator, whichever is more
+    operator_ratio: float  # a function's noise, over its response to a move by `scale`
+    seen_level: float  # the noise of a whitened innovation, the model's included
+    seen_relative: float  # and the part of a whitened value that it is at least
+    seen_size: float  # the largest whitened value that was probed
+    linear: bool = False  # whether the method needs a linear problem, on which long steps are exact
+
+    @classmethod
+    def of(cls, context: Context, linear: bool = False) -> "Measured":
+        system = context.system
+        state, scale = system.background.astype(float), system.error_scale
+        noise = Noise(np.zeros(len(state)), np.full(len(state), DOUBLE_EPSILON / 3), scale, 1.0)
+        if len(system.times) > 1 and not (linear and system.model.affine() and scale.all()):
+            noise = measure_noise(lambda rows: context.map_rows(System.advance, rows, 1), state, scale, scale)
+        scale = np.where(scale > 0, scale, noise.response)
+        probes = [context.call(_probe_operator, k, scale, noise.at(state)) for k in _probed_times(system)]
+        bend, ratio, level, relative, size = np.max([(noise.bend, 0, 0, DOUBLE_EPSILON, 1), *probes], axis=0).tolist()
+        measured = cls(scale, noise, bend, ratio, level, max(relative, float(noise.relative.max())), size, linear)
+        measured._tell_if_noisy(context)
+        return measured
+
+    def _tell_if_noisy(self, context: Context) -> None:
+        system = context.system
+        ratios = {
+            "model's": self._model_ratio(system, self.model.at(system.background), self.scale),
+            "observation operator's": self.operator_ratio,
+        }
+        for whose, ratio in ratios.items():
+            if ratio > _TOO_NOISY:
+                context.record.warn(
+                    "noise",
+                    f"The {whose} rounding or noise is {ratio:.2g} of the changes that the errors make, so its finite "
+                    "differences are unreliable. Have it give more digits, or use an ensemble filter.",
+                )
+
+    @staticmethod
+    def _model_ratio(system: System, noise: Array, scale: Array) -> float:
+        """The noise over the scale, in the worst field."""
+        spans, ratios = (field.span for field in system.layout.fields.values()), noise / np.where(scale > 0, scale, 1)
+        return max(upper_quartile(ratios[span][scale[span] > 0]) for span in spans)
+
+    def _scale_for(self, spread: Array) -> Array:
+        """The lengths over which the problem is taken to be nearly linear."""
+        return np.where(spread > self.scale * (1 + 1e-9), spread, self.scale / self.bend)
+
+    def _reach(self, spread: Array, noise: Array, ratio: float) -> Array:
+        if self.linear:
+            return np.maximum(np.maximum(self.scale, spread), 1e3 * noise)
+        # Once observations have narrowed a vague prior, it says nothing about the scale any more.
+        return reach_for(np.minimum(self._scale_for(spread), 1e3 * spread), noise, ratio)
+
+    def model_reach(self, system: System, state: Array, moved: Array, directions: Array) -> Array:
+        spread, noise = _spread(directions), self.model.at(np.maximum(np.abs(state), np.abs(moved)))
+        return self._reach(spread, noise, self._model_ratio(system, noise, self._scale_for(spread)))
+
+    def operator_reach(self, system: System, state: Array, k: int, directions: Array) -> Array:
+        spread, batch = _spread(directions), system.batches[k]
+        assert batch
+        growth = max(self.seen_relative * _whitened_size(batch) / max(self.seen_level, 1e-300), 1.0)
+        growth = min(growth, max(_whitened_size(batch) / self.seen_size, 1.0))
+        noise = np.maximum(growth * self.operator_ratio * self.scale, DOUBLE_EPSILON * np.abs(state))
+        return self._reach(spread, noise, self._model_ratio(system, noise, self._scale_for(spread)))
+
+    def misfit_noise(self, system: System) -> float:
+        sizes = [_whitened_size(batch) for k in _probed_times(system) if (batch := system.batches[k])]
+        return max(self.seen_level, self.seen_relative * max(sizes, default=0.0))
+
+    def cost_noise(self, system: System, innovations: list[Array]) -> float:
+        return 4 * self.misfit_noise(system) * float(np.linalg.norm(np.concatenate(innovations)))
+
+    def model_noise(self, moved: Array) -> Array:
+        return self.model.at(moved)
+
+    def taus(self, system: System) -> tuple[float, float, float]:
+        count, unknowns, seen = system.observation_count, int(system.noise_ranks().sum()), self.misfit_noise(system)
+        # Members are as wide as the posterior, which many rows for each unknown narrow.
+        in_state = self._model_ratio(system, self.model.at(system.background), self.scale)
+        ratio = max(in_state, 2 * seen * math.sqrt(max(count / max(unknowns, 1), 1)))
+        least = max(DOUBLE_EPSILON**0.4, 100 * ratio, 10 * seen * math.sqrt(count))
+        return min(max(DOUBLE_EPSILON**0.25, 3 * math.sqrt(ratio), least), 1.0), min(least, 1.0), min(ratio, 0.1)
+
+
+def _spread(directions: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", directions, directions))
+
+
+def _whitened_size(batch: Batch) -> float:
+    return float(np.max(np.abs(batch.values) / np.sqrt(batch.error.variance())))
+
+
+def _probed_times(system: System) -> list[int]:
+    observed = system.observed_times()
+    return (
+        observed[np.unique(np.linspace(0, len(observed) - 1, _PROBED_TIMES).astype(int))].tolist()
+        if len(observed)
+        else []
+    )
+
+
+def _probe_operator(system: System, k: int, scale: Array, model_noise: Array) -> tuple[float, ...]:
+    """For the rows of time k, what `Measured` has from `bend` to `seen_size`."""
+    batch, state = system.batches[k], system.background.astype(float)
+    assert batch
+    std = np.sqrt(batch.error.variance())
+    if not isinstance(batch.operator, FunctionOperator):
+        passed_on = batch.operator((model_noise * np.sign(np.cos(np.arange(len(state)) ** 2)))[None])[0]
+        return 1.0, 0.0, upper_quartile(np.abs(passed_on) / std), 0.0, _whitened_size(batch)
+    noise = measure_noise(lambda rows: system.observe(rows, batch, k), state, scale, std)
+    own, response = noise.at(batch.values), np.maximum(noise.response, 0.01 * std)
+    passed_on = response * upper_quartile(model_noise[scale > 0] / scale[scale > 0])
+    level = upper_quartile(np.maximum(own, passed_on) / std)
+    return noise.bend, upper_quartile(own / response), level, noise.relative.max(), _whitened_size(batch)
+
+
+@dataclass(frozen=True)
+class Assumed(Precision):
+    """The steps of a run that began with a checkpoint of format 1: a part of |x|, from one relative `rounding`."""
+
+    rounding: float
+
+    @classmethod
+    def of(cls, system: System) -> "Assumed":
+        """That of float32, if a field that the model returns fits in float32."""
+        if len(system.times) == 1:
+            return cls(DOUBLE_EPSILON)
+        moved = system.advance(system.background[None].astype(float) * (1 + np.pi * 1e-10) + np.pi * 1e-13, 1)[0]
+        fields = [moved[field.span] for field in system.layout.fields.values()]
+        single = any(np.array_equal(field, field.astype(np.float32)) and (field % 1).any() for field in fields)
+        single |= bool(moved.any() and np.array_equal(moved, moved.astype(np.float32)))
+        return cls(SINGLE_EPSILON if single else DOUBLE_EPSILON)
+
+    def model_reach(self, system: System, state: Array, moved: Array, directions: Array) -> Array:
+        return self.operator_reach(system, state, 0, directions)
+
+    def operator_reach(self, system: System, state: Array, k: int, directions: Array) -> Array:
+        return self.rounding ** (1 / 3) * (np.abs(state) + np.abs(directions).max(axis=0, initial=0.0))
+
+    def taus(self, system: System) -> tuple[float, float, float]:
+        return self.rounding**0.25, max(self.rounding**0.4, 1e5 * self.rounding), 100 * self.rounding
+
+    def misfit_noise(self, system: System) -> float:
+        sizes = [_whitened_size(batch) for k in _probed_times(system) if (batch := system.batches[k])]
+        return self.rounding * max(sizes, default=0.0)
+
+    def cost_noise(self, system: System, innovations: list[Array]) -> float:
+        pairs = zip(system.batches, innovations, strict=True)
+        squares = sum(np.sum((misfit * batch.error.whiten(batch.values)) ** 2) for batch, misfit in pairs if batch)
+        return 4 * self.rounding**0.75 * math.sqrt(squares)
+
+    def model_noise(self, moved: Array) -> Array:
+        return self.rounding ** (2 / 3) * np.abs(moved)
+
+
+def precision_of(context: Context, linear: bool = False) -> Precision:
+    """`linear` says that the method refuses any other problem."""
+    return context.call(Assumed.of) if context.first_release else Measured.of(context, linear)
