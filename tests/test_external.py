@@ -89,7 +89,8 @@ def test_dates_and_parameters_reach_the_program(tmp_path):
     result = assim.run(problem(model, observations=seen, parameters=rate), assim.ETKF(members=4))
     calls = [line.split() for line in (tmp_path / "calls").read_text().splitlines()]
     assert {(time[:19], dt) for time, dt, _ in calls} == {("2001-03-04T00:00:00", "86400.0")}
-    assert np.mean([float(call[2]) for call in calls]) == pytest.approx(result["forecast"]["rate"][1])
+    assert len(calls) == 4 + 1  # One member runs twice, to see whether the model repeats itself.
+    assert np.mean([float(call[2]) for call in calls[:4]]) == pytest.approx(result["forecast"]["rate"][1])
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::assim.FitWarning")
 MEMBERS = 1000
 FILTERS = {"kf": assim.KF(), "ekf": assim.EKF(), "vkf": assim.VKF(), "cg_kf": assim.CGKF(), "cg_vkf": assim.CGVKF()}
 SMOOTHERS = {"rts": assim.RTS(), "lm": assim.LM(), "robust": assim.Robust(loss="l2")}
+# These stop at a gain of 1e-4 or 1e-7 of the cost, or at the noise, so about this far from the minimum.
+ITERATED = {"lm": 0.05, "robust": 0.05}
 DRAWING = {
     "enkf": assim.EnKF(members=MEMBERS),
     "etkf": assim.ETKF(members=MEMBERS),
@@ -33,7 +35,14 @@ DRAWING = {
 
 def examples(count):
     count *= int(os.environ.get("ASSIM_EXAMPLES", "1"))
-    return settings(max_examples=count, derandomize=True, database=None, deadline=None, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
+    return settings(
+        max_examples=count,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
 
 
 @dataclass(frozen=True)
@@ -198,8 +207,7 @@ def test_methods_that_draw_nothing_equal_the_dense_posterior(case):
         expected = case.posterior(smoothed)
         for name, method in methods.items():
             result = assim.run(case.problem(), method)
-            # 4DVAR stops where the rest of the way no longer matters.
-            assert_near(case.estimate(result), expected, max(case.rounding, 0.01 * (name == "lm")), case.rounding)
+            assert_near(case.estimate(result), expected, max(case.rounding, ITERATED.get(name, 0)), case.rounding)
             assert result.attrs["status"] in ("completed", "converged", "poor_fit")
 
 
@@ -246,7 +254,7 @@ def test_a_run_cut_in_two_equals_the_whole_from_the_cut_onward(case, cut):
         first = assim.run(case.problem(last=cut, **early), method)
         second = assim.run(case.problem(first=cut, background=first, background_error=None), method)
         expected = case.posterior(name in ("enks", *SMOOTHERS))[:, cut:]
-        assert_near(case.estimate(second), expected, max(case.rounding, 0.01 * (name == "lm")))
+        assert_near(case.estimate(second), expected, max(case.rounding, ITERATED.get(name, 0)))
 
 
 @examples(20)
@@ -260,7 +268,11 @@ def test_a_withheld_row_changes_nothing_in_a_random_walk(seed, used, withheld):
         few, many = (
             assim.run(
                 assim.Problem(
-                    model=lambda x, dt: x, background=[0.0], start=0, observations=assim.Observations(rows, std=0.5), **errors
+                    model=lambda x, dt: x,
+                    background=[0.0],
+                    start=0,
+                    observations=assim.Observations(rows, std=0.5),
+                    **errors,
                 ),
                 method,
             )

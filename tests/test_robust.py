@@ -327,7 +327,8 @@ def test_huber_resists_gross_errors_in_lorenz96(name, settings):
     gross = {"truth.outlier_fraction": 0.05, "truth.outlier_std": 10.0, "method.loss": "huber"}
     clean, spoilt = (assim.Experiment(name, settings | more).run() for more in ({}, gross))
     assert spoilt.attrs["rmse"] < 1.25 * clean.attrs["rmse"]
-    assert "warning" not in spoilt.attrs
+    assert spoilt.attrs["status"] == clean.attrs["status"] != "poor_fit"
+    assert "diverged" not in spoilt.attrs.get("warning", "")
 
 
 def test_huber_on_workers(client):

@@ -20,6 +20,8 @@ _LARGEST_GAIN = 0.01
 _LARGEST_FACTOR = 2.0
 # By how much inflation may have multiplied a spread without a warning: along the way, and in the end.
 _PASSING_GROWTH, _FINAL_GROWTH = 10.0, 2.0
+# A spread that changes by less than this part has met only the rounding of a correlation that is zero.
+_UNCHANGED = 1e-8
 
 
 def inflation_factors(before: Array, after: Array, epsilon: float, factor: float, relaxation: float = 0.0) -> Array:
@@ -29,7 +31,7 @@ def inflation_factors(before: Array, after: Array, epsilon: float, factor: float
     observation changed by more than the relative rounding `epsilon`, or its spread would grow without limit.
     """
     change = before[1] - after[1]
-    reached = np.abs(change) > epsilon * (100 * before[1] + np.abs(before[0]))
+    reached = np.abs(change) > max(100 * epsilon, _UNCHANGED) * before[1] + epsilon * np.abs(before[0])
     relaxed = 1 + relaxation * change / np.where(after[1] > 0, after[1], np.inf) if relaxation else 1.0
     return np.where(reached, factor * relaxed, 1.0)
 

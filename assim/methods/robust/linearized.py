@@ -88,7 +88,7 @@ def observed_rows(system: System, states: Array, precision: Precision) -> Rows:
     if whole := batches.together():
         rows = whole.operator.matrix_for(states.shape[1]).toarray()
         return Rows(whole.error.whiten(rows.T).T, batches.time_index, whole.error.whiten(whole.values))
-    scales, parts, targets = typical_changes(system), [], []
+    scales, parts, targets = typical_changes(system), [np.zeros((0, states.shape[1]))], [np.zeros(0)]
     for k in np.unique(batches.time_index).tolist():
         parts.append(sensitivity_of(system, np.diag(scales), states[k], k, precision).T / scales)
         targets.append(system.innovations(states[k : k + 1], k)[0] + parts[-1] @ states[k])

@@ -201,12 +201,13 @@ class Robust(Method):
                 f"The constraints are infeasible near this trajectory; another first_guess may help. {where}"
             )
         if found is None:
-            return replace(state, stop_reason="line_search_failed"), 0.0
+            near = state.gain <= _NEAR_GAIN / 4 and outside <= FEASIBLE  # What is left is lost in the model's noise.
+            return replace(state, stop_reason="small_decrease" if near else "line_search_failed"), 0.0
         return replace(state, states=found[1].states, residuals=found[1].residuals, penalty=penalty), found[0]
 
     def _negligible(self, system: System, state: RobustState, cost: float) -> float:
         """The gain that ends the run. Only a tolerance of the user's lets it end far from the minimum."""
-        relative, noise = self.tolerance * (1 + cost), state.precision.taus(system)[2] * np.sqrt(1 + 2 * cost)
+        relative, noise = self.tolerance * (1 + cost), state.precision.misfit_noise(system) * np.sqrt(1 + 2 * cost)
         own = relative if "tolerance" in self.model_fields_set else 0.0
         return max(own, min(max(relative, noise), _NEAR_GAIN / 4))
 

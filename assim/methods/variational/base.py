@@ -162,7 +162,9 @@ class FourDVar(Damping, MaybeHuber, Method):
                 "small."
             )
             return {"status": "poor_fit", "warning": warning}
-        if distance <= NEAR and stop_reason != "max_iterations":
+        # One or two iterations give too rough an estimate, and a tolerance of the user's is still to be met.
+        cut_short = stop_reason == "max_iterations" and (self.iterations < 3 or self._has_own_tolerance())
+        if distance <= NEAR and not cut_short:
             return {"status": "converged"}
         far = f"A variable may lie up to {distance:.2g} posterior standard deviations from the minimum."
         if stop_reason == "small_decrease" and self._has_own_tolerance():
@@ -213,17 +215,18 @@ class _Rule:
             -factor * slope - factor**2 * curvature / 2,
             step.gradient_norm or (abs(slope) / math.sqrt(length) if length else 0.0),
             method._probability(self.context, iteration),
-            "small_decrease" if self._settled(point, on_offer) else "",
+            "small_decrease" if self._settled(point, on_offer, details["tau"]) else "",
             details,
         )
 
-    def _settled(self, point: Trajectory, on_offer: float) -> bool:
+    def _settled(self, point: Trajectory, on_offer: float, tau: float) -> bool:
         method, context = self.method, self.context
         if not method.tolerance:
             return False
         small = on_offer < method.tolerance * max(point.cost, 1.0)
-        unresolved = on_offer < self.state.precision.cost_noise(context.system, point.weighted)
+        noise = self.state.precision.cost_noise(context.system, point.weighted)
         if context.first_release:
-            return small or unresolved
+            return small or on_offer < noise
+        unresolved = on_offer < noise / (tau or 1.0)  # Forward differences magnify it.
         near = math.sqrt(2 * self.gap) <= NEAR / 2
         return (small and method._has_own_tolerance()) or (near and (small or unresolved))

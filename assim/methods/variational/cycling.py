@@ -17,7 +17,6 @@ from assim.methods.variational.base import FourDVar, VariationalState
 
 _STOP_REASONS = ("gamma_max", "max_iterations", "small_decrease")  # from the worst
 _SMALL = 256
-_NARROWING_ROUNDING = 1e-12  # It has been through finite differences, and a whole window.
 
 
 @dataclass(frozen=True)
@@ -142,7 +141,7 @@ class Cycling(FourDVar):
         if outcome.narrowing is None:
             return factor, np.full(factor.shape[1], self.inflation)
         before, after = (np.array([0 * spread, spread]) for spread in (np.ones(factor.shape[1]), outcome.narrowing))
-        return factor, inflation_factors(before, after, _NARROWING_ROUNDING, self.inflation)
+        return factor, inflation_factors(before, after, 0.0, self.inflation)
 
     def _watch_growth(self, context: Context, growth: Growth | None, outcome: Outcome, k: int) -> Growth | None:
         if self.inflation <= 1 or outcome.narrowing is None:
