@@ -18,7 +18,6 @@ from assim.core.layout import Layout
 from assim.core.problem import Problem
 from assim.core.random import Stream
 from assim.core.result_files import open_result
-from assim.core.time_axis import merged
 from assim.core.times import Times, as_times, calendar_of, in_calendar, require_same_calendar, to_numbers
 from assim.errors import InputError
 from assim.limits import MOST_TIMES
@@ -131,10 +130,10 @@ def _without_covariance(result: xr.DataTree, count: int, stream: Stream) -> tupl
 
 
 def _continued(times: Times, start: Array, count: int) -> Array:
-    """`start` (1,), and `count` more times with the even spacing of `times`."""
+    """`start` (1,), and `count` more times with the usual spacing of `times`."""
     if months := times.month_step():
         return as_times([_months_later(start[0], months * step) for step in range(count + 1)], "The times")
-    offsets = times.lengths.mean() * np.arange(count + 1)
+    offsets = _usual_step(times) * np.arange(count + 1)
     if start.dtype.kind == "f":
         return start + offsets
     if start.dtype.kind == "M":
@@ -151,7 +150,7 @@ def _months_later(date: Any, months: int) -> Any:
 
 
 def _steps(problem: Problem, start: Array, wanted: Times) -> Array:
-    """The times to run through. Where the `wanted` ones lie on the problem's even steps, all those steps are taken."""
+    """The times to run through: the `wanted` ones, and the problem's usual steps up to the last of them."""
     require_same_calendar(wanted.values, "The forecast's times", start, "the result's")
     own, offsets = problem._system.times, wanted.numbers - to_numbers(start)[0]
     rounding = max(wanted.rounding if len(wanted) > 1 else 0.0, 1e-6 * own.lengths.min(initial=np.abs(offsets).max()))
@@ -159,24 +158,28 @@ def _steps(problem: Problem, start: Array, wanted: Times) -> Array:
         raise InputError(
             f"The forecast's times start at {wanted.label(0)}, but the result ends at {Times(start).label(0)}."
         )
-    if len(own) > 1 and own.is_regular():
-        step = own.lengths.mean()
-        counts = np.rint(offsets / step).astype(np.int64)
-        if counts[-1] > MOST_TIMES:
-            raise InputError(
-                f"The forecast would take {counts[-1]:,} of the problem's steps. The most is {MOST_TIMES:,}."
-            )
-        grid = _continued(own, start, counts[-1])
-        slack = 4 * 86400.0 if own.month_step() else rounding + own.rounding * counts / len(own)
-        if (np.abs(to_numbers(grid)[counts] - wanted.numbers) <= slack).all() and np.diff(counts).all():
-            grid[counts[counts > 0]] = as_times(list(wanted.values[counts > 0]), "The times") if counts.any() else []
-            return grid
-        if problem._system.model.ignores_length:
-            raise InputError(
-                f"The model takes steps of {own.duration(step)} from {Times(start).label(0)}, on which the forecast's "
-                "times don't lie. Choose times that do, or give the model a 'dt' argument."
-            )
-    return merged(Times([*start, *wanted.values[offsets > rounding]])).values
+    later = wanted.values[offsets > rounding]
+    if len(own) == 1:
+        return Times([*start, *later]).values
+    step = _usual_step(own)
+    counts = np.rint(offsets / step).astype(np.int64)
+    if counts[-1] > MOST_TIMES:
+        raise InputError(f"The forecast would take {counts[-1]:,} of the problem's steps. The most is {MOST_TIMES:,}.")
+    grid = _continued(own, start, counts[-1])
+    slack = 4 * 86400.0 if own.month_step() else rounding + own.rounding * counts / len(own)
+    on_grid = np.abs(to_numbers(grid)[counts] - wanted.numbers) <= slack
+    if problem._system.model.ignores_length and not (on_grid.all() and np.diff(counts).all()):
+        raise InputError(
+            f"The model takes steps of {own.duration(step)} from {Times(start).label(0)}, on which the forecast's "
+            "times don't lie. Choose times that do, or give the model a 'dt' argument."
+        )
+    between = np.delete(grid, [0, *counts[on_grid]])
+    steps = as_times([*start, *between[to_numbers(between) < wanted.numbers[-1]], *later], "The times")
+    return steps[np.argsort(to_numbers(steps))]
+
+
+def _usual_step(times: Times) -> float:
+    return float(times.lengths.mean() if times.is_regular() else np.sort(times.lengths)[(len(times) - 2) // 2])
 
 
 def _problem_ahead(problem: Problem, ensemble: xr.Dataset, times: Array) -> Problem:

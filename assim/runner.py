@@ -224,11 +224,13 @@ def _context(job: Job, system: System, engine: Engine, recorder: Recorder) -> Co
     problem = job.problem
     engine.refresh(job.method._ensemble_bytes(problem))
     shared, stream = engine.share(system), Stream(job.seed).at("method")
+    members = problem._members
     # The seed alone would give each call of a chain the same noise.
-    if problem._members is not None and job.method._draws(system) and not problem._first_release:
-        stream = stream.at(*members_signature(problem._members, system, shared, engine))
+    if members is not None and job.method._draws(system) and not problem._first_release:
+        members = members if engine.workers else np.asarray(members)  # Files are then read only once.
+        stream = stream.at(*members_signature(members, system, shared, engine))
     flags = job.spare_members, job.keep_members, problem._first_release
-    return Context(system, shared, problem._members, engine, stream, recorder, *flags)
+    return Context(system, shared, members, engine, stream, recorder, *flags)
 
 
 def _scratch(stack: ExitStack, engine: Engine) -> Path:

@@ -17,7 +17,7 @@ from assim.core.conventions import PRIOR_TIME
 from assim.core.flags import Flag
 from assim.core.observations import Observations
 from assim.core.problem import Problem
-from assim.core.times import calendar_of, in_calendar, require_same_calendar, to_duration, to_numbers
+from assim.core.times import calendar_of, in_calendar, require_same_calendar, rounding_of, to_duration, to_numbers
 from assim.diagnostics.summary import divergence_warning
 from assim.errors import InputError, suggest
 from assim.io.readers.observations import table_for
@@ -99,7 +99,7 @@ def analyze(
     problem = Problem(
         model=_unchanged, background=prior.background, observations=folded, times=[0], bounds=bounds, conserve=conserve
     )
-    problem._notes += [note]
+    problem._notes += [note, _repeated_rows_note(prior, problem)]
     relabel = partial(_relabelled, prior=prior, times=observations.times, warning=warning)
     result = execute(
         Job(
@@ -115,6 +115,13 @@ def analyze(
     if folder:
         folder.write(result["ensemble"].to_dataset())
     return warned(result)
+
+
+def _repeated_rows_note(prior: Prior, problem: Problem) -> str:
+    rows, link = problem._observations, prior.link
+    if not link or not link.analysis or not link.rows or not (count := link.used(rows.keys(rows.used.rows)).sum()):
+        return ""
+    return f"Rows that equal those of the last analysis of these members, at the same time, were used again: {count}."
 
 
 def _unchanged(state: Array) -> Array:
@@ -155,7 +162,8 @@ def _folded(observations: Observations, prior: Prior, window: Any) -> tuple[Obse
     beyond = np.maximum(prior.limits[0] - numbers, numbers - prior.limits[1])
     if len(times) > 1 or window is not None:
         reach = to_duration(window, times.dates, "window") if window else 0.0
-        slack = max(slack, 1e-9 * reach, 4 * np.spacing(np.abs(times.numbers).max()))
+        rounding = np.maximum(rounding_of(np.nan_to_num(numbers)).max(), rounding_of(times.numbers).max())
+        slack = max(slack, min(2 * rounding, 0.001 * (reach or times.lengths.min(initial=0.0))))
         on_edge = np.abs(numbers - _open_edge(prior, reach, slack)) <= slack
         folded.times[(beyond > slack + reach) | on_edge] = 1.0
         if (
@@ -165,6 +173,11 @@ def _folded(observations: Observations, prior: Prior, window: Any) -> tuple[Obse
             and prior.limits[1] == times.numbers[-1]
         ):
             note = _first_time_note(int(np.sum(np.abs(numbers - times.numbers[0]) <= slack)))
+    elif prior.limits[0] < prior.limits[1] and (beyond > 0).any():
+        warning = (
+            f"Observations outside the bounds of the ensemble's one time were used: {np.sum(beyond > 0)}. "
+            "To leave them out, give a window of 0."
+        )
     elif times.dates and (beyond > _DAY).any():
         warning = (
             f"Observations up to {np.nanmax(beyond) / _DAY:,.0f} days from the ensemble's one time were used. "
@@ -217,7 +230,7 @@ def _relabelled(result: xr.DataTree, prior: Prior, times: Array, warning: str) -
         attrs["spread_over_error"] = float(np.sqrt(np.mean(ratios**2)))
     warnings = [warning, result.attrs.get("warning", "").replace(misfit, "").strip()]
     if not used.any():
-        warnings += [misfit, "The members are returned as they came."]
+        warnings += [misfit, "The members are returned as they came, but for any bounds."]
     elif attrs["spread_over_error"] < 0.01:
         warnings.append(
             f"The ensemble's spread is {attrs['spread_over_error']:.2g} of the observations' error, so they "

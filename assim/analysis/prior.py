@@ -1,18 +1,19 @@
 """An ensemble at one or several times, as the background of a problem with a single time."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from assim.arrays import Array
+from assim.core.background import read_background
 from assim.core.conventions import MEMBER_NAMES, PRIOR_TIME, first_member, referenced, time_name, with_shared_time_units
 from assim.core.fields import chosen
 from assim.core.fills import without_fills
 from assim.core.layout import Layout, as_dataset
-from assim.core.link import ATTRIBUTE
+from assim.core.link import ATTRIBUTE, Link
 from assim.core.member_files import Place, Stored, as_paths, open_members, survey, template_of
 from assim.core.times import Times, as_times, to_numbers
 from assim.errors import InputError, suggest
@@ -42,6 +43,7 @@ class _Folding:
 class Prior:
     """Attributes:
     background: What `Problem` takes.
+    link: What the members' one time says of the call that made them.
     places: Where each member is stored, if they come from files.
     times: The prior's, or None if it has none.
     limits: The start of the first time's bounds and the end of the last one's, or else those times, as numbers.
@@ -68,29 +70,35 @@ class Prior:
         bounds = [bound for bound in (referenced(time, "bounds") if time is not None else ()) if bound in template]
         aside = [n for n, c in template.coords.items() if self._dim in c.dims or n in (name, "time", *bounds)]
         self._aside = with_shared_time_units(template.coords.to_dataset()[aside].drop_encoding())
-        if "time" in self._aside.coords:  # The analysis changes what these members have used.
-            self._aside["time"].attrs = {
-                key: value for key, value in self._aside["time"].attrs.items() if key != ATTRIBUTE
-            }
+        self.link = None
+        if "time" in self._aside.coords and self._aside["time"].size == 1:
+            self.link = Link.of(self._aside.squeeze())
+            self._aside["time"].attrs = {k: v for k, v in self._aside["time"].attrs.items() if k != ATTRIBUTE}
         edges = as_times(template[bounds[0]].values.ravel(), "The time's bounds") if bounds else np.zeros(0)
         numbers = np.zeros(1) if self.times is None else self.times.numbers
         self.limits = np.nanmin([numbers[0], *to_numbers(edges)]), np.nanmax([numbers[-1], *to_numbers(edges)])
 
         folding = _Folding(self._dim, numbers, aside, sea)
         self.layout = Layout(folding(template))
-        self.background: Stored | xr.Dataset
         if paths:
             self.background = open_members(self.places, self.labels, template, shared, folding)
         else:
             self.background = _without_copy(folding(members), self.layout)
+        # Successive analyses may each count their time from 0, so only a run's link says that a row is the same.
+        if self.link and not self.link.analysis:
+            self.background = self.background._replace(state=self.background.state.assign_coords(time=self.link.at(0)))
 
     def unfolded(self, group: xr.Dataset) -> xr.Dataset:
         """A group of the result, with the prior's own times and members' labels."""
+        link = Link.of(group)
         group = group.isel(time=0, missing_dims="ignore").drop_vars(["time", PRIOR_TIME], errors="ignore")
         group = group.rename_dims({PRIOR_TIME: self._dim}) if PRIOR_TIME in group.dims else group
         group = group.assign_coords(
             {name: c.variable for name, c in self._aside.coords.items() if name not in group.coords}
         )
+        if link and self.times and len(self.times) == 1 and "time" in group.coords:
+            link = replace(link, time=float(self.times.numbers[0]), analysis=True)
+            group = group.assign_coords(time=group["time"].assign_attrs(link.attributes()).variable)
         return group.assign_coords(member=self.labels[: group.sizes["member"]]) if "member" in group.dims else group
 
 
@@ -109,11 +117,11 @@ def _in_memory(source: Any) -> xr.Dataset:
     return members
 
 
-def _without_copy(members: xr.Dataset, layout: Layout) -> Stored | xr.Dataset:
+def _without_copy(members: xr.Dataset, layout: Layout) -> Stored:
     """One unmasked field is already the matrix of members."""
     if (field := layout.only_field) is None or field.cells is not None:
-        return members
+        return read_background(members)
     values = members[field.name]
     if values.dims[0] != "member" or values.dtype != layout.dtype:
-        return members
+        return read_background(members)
     return Stored(first_member(members), values.values.reshape(len(values), -1))

@@ -60,13 +60,13 @@ def of_intervals(system: System, link: Link | None, errors_ignore_length: bool) 
     return warnings
 
 
-def of_parameters(background: xr.Dataset, fields: Layout, link: Link | None, stepping: bool) -> list[str]:
-    """`fields` are what the model gets as its state, if it is `stepping` at all."""
+def of_parameters(background: xr.Dataset, fields: Layout, link: Link | None) -> list[str]:
+    """`fields` are what the model gets as its state."""
     as_fields = [
         f"'{name}' was a parameter of the run before, but here it is part of the state that the model gets. "
         "Drop it from the background if that is not meant."
         for name, field in fields.fields.items()
-        if MARK in field.attrs and stepping
+        if MARK in field.attrs
     ]
     lost = [
         f"The run before estimated '{name}', but the background lacks it, so that estimate is lost. "

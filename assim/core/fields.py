@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from assim.core.conventions import decoded, referenced, time_name, with_coordinates
+from assim.core.link import ATTRIBUTE
 from assim.errors import InputError
 from assim.limits import require_memory
 
@@ -88,7 +89,8 @@ def at_one_time(fields: xr.Dataset) -> xr.Dataset:
         return fields
     time, stated = fields[name].variable, name in fields.variables
     fields = fields.drop_vars([name, *referenced(time, "bounds")], errors="ignore").squeeze(time.dims, drop=True)
-    return fields.assign_coords(time=time.values.reshape(())) if stated else fields
+    link = {key: value for key, value in time.attrs.items() if key == ATTRIBUTE}
+    return fields.assign_coords(time=((), time.values.reshape(()), link)) if stated else fields
 
 
 def _require_whole(path: Path) -> None:

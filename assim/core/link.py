@@ -5,7 +5,7 @@ import math
 import zlib
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -24,6 +24,7 @@ class Link:
     rows: list[int] | None  # the keys of the rows used at that time; None if they are too many, or unknown
     interval: float | None = None  # the length of each of the run's steps, if they were equal
     parameters: list[str] = field(default_factory=list)
+    analysis: bool = False  # whether `assim.analyze` made it
 
     @classmethod
     def of(cls, state: xr.Dataset) -> "Link | None":
@@ -44,6 +45,10 @@ class Link:
     def attributes(self) -> dict[str, str]:
         rows = self.rows if self.rows is not None and len(self.rows) <= _MOST_ROWS else None
         return {ATTRIBUTE: json.dumps(asdict(self) | {"rows": rows}, separators=(",", ":"))}
+
+    def at(self, time: float) -> xr.Variable:
+        """A time coordinate that carries this link to another clock."""
+        return xr.Variable((), time, replace(self, time=time).attributes())
 
     def used(self, keys: list[int]) -> Array:
         """Which of these rows, all at the link's time, that run used. Each use accounts for one row."""

@@ -105,7 +105,7 @@ class Problem:
         self._warnings = [
             *cautions.of_no_rows(self._observations, observations is not None),
             *cautions.of_intervals(self._system, self._link, self._errors_ignore_length()),
-            *cautions.of_parameters(stored.state, self._fields, self._link, len(axis) > 1),
+            *(cautions.of_parameters(stored.state, self._fields, self._link) if len(axis) > 1 else ()),
         ]
 
     def _assemble(self, stored: Stored, carried: Mapping[str, Parameter]) -> None:

@@ -30,6 +30,8 @@ _MEANINGS = {
 
 
 def require_result(result: Any) -> None:
+    if isinstance(result, xr.DataTree) and result.attrs.get("kind") == "forecast":
+        raise InputError('A forecast has no analysis to score or draw. Plot its fields, as in result["forecast"]["x"].')
     if not isinstance(result, xr.DataTree) or "analysis" not in result.children:
         raise InputError("This needs the result of assim.run or assim.analyze, or one from assim.open_result.")
 

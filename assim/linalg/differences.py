@@ -120,11 +120,11 @@ def _ladder(function: Rowwise, point: Array, direction: Array) -> list[_Fit]:
     return fits
 
 
-def measure_noise(function: Rowwise, point: Array, scale: Array, units: Array) -> Noise:
+def measure_noise(function: Rowwise, point: Array, scale: Array, units: Array, probes: int = 1) -> Noise:
     """Probe `function` along a line through `point`, in the manner of Moré and Wild's ECnoise (2011).
 
     A cubic takes out what is smooth, and the residual is noise. `scale` (n,) are typical changes of the elements,
-    and `units` (p,) those of the results. It usually takes 14 calls.
+    and `units` (p,) those of the results. It usually takes 7 calls, and 7 for each of the longer `probes`.
     """
     turns = np.arange(1, len(point) + 1) ** 2 * 0.6180339887 % 1
     direction = scale * np.where(turns < 0.5, -0.5 - turns, turns)
@@ -139,7 +139,9 @@ def measure_noise(function: Rowwise, point: Array, scale: Array, units: Array) -
     bend = max(curving, 1.0)
     response = best.slope + best.curvature / bend
     # A solver's tolerance, or a switch, shows only as jumps over a longer stretch.
-    if wide := _fit(function, point, direction, width := 0.1 / bend):
+    for width in 0.1 / bend * 0.77 ** np.arange(probes):
+        if not (wide := _fit(function, point, direction, width)):
+            break
         smooth = response * width * (curving * width) ** 3
         level = np.where(wide.residual > smooth, np.maximum(level, wide.residual), level)
     single = np.all([fit.single for fit in fits], axis=0)

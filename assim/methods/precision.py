@@ -62,12 +62,13 @@ class Measured(Precision):
     def of(cls, context: Context, linear: bool = False) -> "Measured":
         system = context.system
         state, scale = system.background.astype(float), system.error_scale
+        probes = 3 if linear else 1  # The test for linearity must not take noise for a bend in any element.
         noise = Noise(np.zeros(len(state)), np.full(len(state), DOUBLE_EPSILON / 3), scale, 1.0)
         if len(system.times) > 1 and not (linear and system.model.affine() and scale.all()):
-            noise = measure_noise(lambda rows: context.map_rows(System.advance, rows, 1), state, scale, scale)
+            noise = measure_noise(lambda rows: context.map_rows(System.advance, rows, 1), state, scale, scale, probes)
         scale = np.where(scale > 0, scale, noise.response)
-        probes = [context.call(_probe_operator, k, scale, noise.at(state)) for k in _probed_times(system)]
-        bend, ratio, level, relative, size = np.max([(noise.bend, 0, 0, DOUBLE_EPSILON, 1), *probes], axis=0).tolist()
+        found = [context.call(_probe_operator, k, scale, noise.at(state), probes) for k in _probed_times(system)]
+        bend, ratio, level, relative, size = np.max([(noise.bend, 0, 0, DOUBLE_EPSILON, 1), *found], axis=0).tolist()
         measured = cls(scale, noise, bend, ratio, level, max(relative, float(noise.relative.max())), size, linear)
         measured._tell_if_noisy(context)
         return measured
@@ -129,7 +130,7 @@ class Measured(Precision):
         # Members are as wide as the posterior, which many rows for each unknown narrow.
         in_state = self._model_ratio(system, self.model.at(system.background), self.scale)
         ratio = max(in_state, 2 * seen * math.sqrt(max(count / max(unknowns, 1), 1)))
-        least = max(DOUBLE_EPSILON**0.4, 100 * ratio, 10 * seen * math.sqrt(count))
+        least = max(DOUBLE_EPSILON**0.4, 30 * ratio, 10 * seen * math.sqrt(count))
         return min(max(DOUBLE_EPSILON**0.25, 3 * math.sqrt(ratio), least), 1.0), min(least, 1.0), min(ratio, 0.1)
 
 
@@ -150,18 +151,18 @@ def _probed_times(system: System) -> list[int]:
     )
 
 
-def _probe_operator(system: System, k: int, scale: Array, model_noise: Array) -> tuple[float, ...]:
+def _probe_operator(system: System, k: int, scale: Array, model_noise: Array, probes: int) -> tuple[float, ...]:
     """For the rows of time k, what `Measured` has from `bend` to `seen_size`."""
     batch, state = system.batches[k], system.background.astype(float)
     assert batch
     std = np.sqrt(batch.error.variance())
     if not isinstance(batch.operator, FunctionOperator):
         passed_on = batch.operator((model_noise * np.sign(np.cos(np.arange(len(state)) ** 2)))[None])[0]
-        return 1.0, 0.0, upper_quartile(np.abs(passed_on) / std), 0.0, _whitened_size(batch)
-    noise = measure_noise(lambda rows: system.observe(rows, batch, k), state, scale, std)
+        return 1.0, 0.0, np.max(np.abs(passed_on) / std), 0.0, _whitened_size(batch)
+    noise = measure_noise(lambda rows: system.observe(rows, batch, k), state, scale, std, probes)
     own, response = noise.at(batch.values), np.maximum(noise.response, 0.01 * std)
     passed_on = response * upper_quartile(model_noise[scale > 0] / scale[scale > 0])
-    level = upper_quartile(np.maximum(own, passed_on) / std)
+    level = np.max(np.maximum(own, passed_on) / std)
     return noise.bend, upper_quartile(own / response), level, noise.relative.max(), _whitened_size(batch)
 
 
@@ -201,7 +202,7 @@ class Assumed(Precision):
         return 4 * self.rounding**0.75 * math.sqrt(squares)
 
     def model_noise(self, moved: Array) -> Array:
-        return self.rounding ** (2 / 3) * np.abs(moved)
+        return self.rounding * np.abs(moved)
 
 
 def precision_of(context: Context, linear: bool = False) -> Precision:

@@ -215,11 +215,11 @@ class _Rule:
             -factor * slope - factor**2 * curvature / 2,
             step.gradient_norm or (abs(slope) / math.sqrt(length) if length else 0.0),
             method._probability(self.context, iteration),
-            "small_decrease" if self._settled(point, on_offer, details["tau"]) else "",
+            "small_decrease" if self._settled(point, trial, on_offer, details["tau"]) else "",
             details,
         )
 
-    def _settled(self, point: Trajectory, on_offer: float, tau: float) -> bool:
+    def _settled(self, point: Trajectory, trial: Trajectory | None, on_offer: float, tau: float) -> bool:
         method, context = self.method, self.context
         if not method.tolerance:
             return False
@@ -227,6 +227,8 @@ class _Rule:
         noise = self.state.precision.cost_noise(context.system, point.weighted)
         if context.first_release:
             return small or on_offer < noise
-        unresolved = on_offer < noise / (tau or 1.0)  # Forward differences magnify it.
+        # Forward differences magnify the noise in what is on offer, but not in what a step gains.
+        gained = point.cost - trial.cost if trial else 0.0
+        unresolved = on_offer < noise / (tau or 1.0) and gained < noise / 4
         near = math.sqrt(2 * self.gap) <= NEAR / 2
         return (small and method._has_own_tolerance()) or (near and (small or unresolved))
