@@ -12,7 +12,7 @@ from assim.arrays import Array
 from assim.errors import InputError
 from assim.kernels.estimator import Estimator
 from assim.kernels.kernel import Kernel, in_blocks
-from assim.linalg.nearest_point import Rule, minimize_on_simplices
+from assim.linalg.nearest_point import Nearest, Rule, minimize_on_simplices
 from assim.settings import Settings
 
 
@@ -30,7 +30,7 @@ class ReducedSetDensity(Estimator):
     Their standard deviation is `bandwidth`. "scott" is the features' root mean variance times n^(-1 / (d + 4)).
     """
 
-    _estimator_type: ClassVar[str] = "density_estimator"
+    estimator_type: ClassVar[str] = "density_estimator"
 
     bandwidth: float | str = "scott"
     solver: str = "improved_mdm"
@@ -38,46 +38,65 @@ class ReducedSetDensity(Estimator):
     max_iter: int = 200_000
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        settings, samples = _Checked.from_table(self.get_params(), ""), self._training(X)
-        count, size = samples.shape
-        scott = float(np.sqrt(samples.var(axis=0).mean()) * count ** (-1 / (size + 4)))
-        if not (width := scott if settings.bandwidth == "scott" else settings.bandwidth):
-            raise InputError("The samples are all equal, so they give no bandwidth. State one.")
-        # Both terms are divided by the height of one Gaussian.
-        parzen = Kernel(gamma=0.5 / width**2).expansion(samples, samples, np.full(count, 1 / count))
-        wide, height = Kernel(gamma=0.25 / width**2), 2 ** (-size / 2)
-        found = minimize_on_simplices(
-            lambda index: height * wide.column(samples, index),
-            np.full(count, height),
-            -parzen,
-            [slice(0, count)],
-            settings.solver,
-            settings.tol,
-            settings.max_iter,
-        )
-        self.support_ = np.argsort(-found.point, kind="stable")[: np.count_nonzero(found.point)]
-        self.support_vectors_, self.weights_, self.bandwidth_ = (
-            samples[self.support_],
-            found.point[self.support_],
-            width,
-        )
-        return self._fitted(found.converged, found.iterations)
+        settings = _Checked.from_table(self.get_params(), "")
+        samples = self.start_fit(X)
+        bandwidth = _scott_bandwidth(samples) if settings.bandwidth == "scott" else settings.bandwidth
+        found = _best_weights(samples, bandwidth, settings)
+        heaviest_first = np.argsort(-found.point, kind="stable")
+        self.support_ = heaviest_first[: np.count_nonzero(found.point)]
+        self.support_vectors_ = samples[self.support_]
+        self.weights_ = found.point[self.support_]
+        self.bandwidth_ = bandwidth
+        return self.finish_fit(found.converged, found.iterations)
 
     def _log_terms(self, samples: Array) -> Array:
-        variance, distances = self.bandwidth_**2, cdist(samples, self.support_vectors_, "sqeuclidean")
-        return np.asarray(
-            np.log(self.weights_) - (distances / variance + samples.shape[1] * np.log(2 * np.pi * variance)) / 2
-        )
+        """log(w_j N(x; x_j, h^2 I)) for each sample x and each Gaussian j, where h is the bandwidth."""
+        variance = self.bandwidth_**2
+        squared_distances = cdist(samples, self.support_vectors_, "sqeuclidean")
+        normalization = samples.shape[1] * np.log(2 * np.pi * variance)
+        return np.asarray(np.log(self.weights_) - (squared_distances / variance + normalization) / 2)
 
     def score_samples(self, X: Any) -> Array:
         """The logarithm of the density."""
-        blocks = in_blocks(self._samples(X), len(self.support_))
+        blocks = in_blocks(self.read_samples(X), len(self.support_))
         return np.concatenate([logsumexp(self._log_terms(block), axis=1) for block in blocks])
 
     def score(self, X: Any, y: Any = None) -> float:
+        """The log likelihood of the samples."""
         return float(self.score_samples(X).sum())
 
     def predict(self, X: Any) -> Array:
         """The most probable Gaussian of each sample, as a position in `support_`."""
-        blocks = in_blocks(self._samples(X), len(self.support_))
+        blocks = in_blocks(self.read_samples(X), len(self.support_))
         return np.concatenate([self._log_terms(block).argmax(axis=1) for block in blocks])
+
+
+def _scott_bandwidth(samples: Array) -> float:
+    """Scott's rule: the features' root mean variance times n^(-1 / (d + 4)), for n samples of d features."""
+    count, features = samples.shape
+    bandwidth = float(np.sqrt(samples.var(axis=0).mean()) * count ** (-1 / (features + 4)))
+    if bandwidth == 0:
+        raise InputError("The samples are all equal, so they give no bandwidth. State one.")
+    return bandwidth
+
+
+def _best_weights(samples: Array, bandwidth: float, settings: _Checked) -> Nearest:
+    """Minimizes w'Hw / 2 - p'w over weights w >= 0 that sum to 1 (Franc 2005, 4.118).
+
+    With h the bandwidth, H_ij = N(x_i; x_j, 2 h^2 I), and p_i is the Parzen estimate, the mean of N(x_i; x_j, h^2 I)
+    over j. Both are divided by the height of one Gaussian of variance h^2.
+    """
+    count, features = samples.shape
+    narrow = Kernel(gamma=0.5 / bandwidth**2)
+    wide = Kernel(gamma=0.25 / bandwidth**2)
+    wide_height = 2 ** (-features / 2)
+    parzen = narrow.expansion(samples, samples, np.full(count, 1 / count))
+    return minimize_on_simplices(
+        lambda index: wide_height * wide.column(samples, index),
+        np.full(count, wide_height),
+        -parzen,
+        [slice(0, count)],
+        settings.solver,
+        settings.tol,
+        settings.max_iter,
+    )

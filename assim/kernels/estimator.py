@@ -39,6 +39,7 @@ def as_samples(given: Any) -> Array:
 
 
 def _feature_names(given: Any) -> dict[Any, list[Any]] | None:
+    """A table's columns, or a field's coordinates by dimension. A plain array has none."""
     if isinstance(given, pd.DataFrame):
         return {"columns": list(given.columns)}
     if isinstance(given, xr.DataArray):
@@ -49,16 +50,26 @@ def _feature_names(given: Any) -> dict[Any, list[Any]] | None:
 
 @dataclasses.dataclass(eq=False)
 class Estimator:
-    """Settings are stored as they are given, and checked by `fit`. What it finds ends in an underscore."""
+    """Settings are stored as they are given, and checked by `fit`. What it finds ends in an underscore.
 
-    _estimator_type: ClassVar[str | None] = None
+    A subclass's `fit` begins with `start_fit` and ends with `finish_fit`. Its other methods use `read_samples`.
+    """
+
+    estimator_type: ClassVar[str | None] = None  # scikit-learn's word for the kind of estimator
+
+    @property
+    def _estimator_type(self) -> str | None:
+        """scikit-learn before 1.6 reads this instead of the tags."""
+        return self.estimator_type
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def set_params(self, **params: Any) -> Self:
+        """Changes settings by name. scikit-learn prescribes the signature."""
+        known = self.get_params()
         for name in params:
-            if name not in (known := self.get_params()):
+            if name not in known:
                 raise InputError(f"{type(self).__name__} has no setting '{name}'. {suggest(name, known)}")
         vars(self).update(params)
         return self
@@ -66,43 +77,58 @@ class Estimator:
     def __sklearn_tags__(self) -> Any:
         from sklearn import utils  # Only scikit-learn calls this.
 
-        classifies = self._estimator_type == "classifier"
+        classifies = self.estimator_type == "classifier"
         return utils.Tags(
-            self._estimator_type,
+            self.estimator_type,
             utils.TargetTags(required=classifies),
             utils.TransformerTags() if hasattr(self, "transform") else None,
             utils.ClassifierTags() if classifies else None,
         )
 
-    def _training(self, given: Any) -> Array:
-        """Forgets any earlier fit. Features that are NaN in all samples, such as land, are left out."""
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
+    def __sklearn_is_fitted__(self) -> bool:
+        """A fit that failed halfway leaves some attributes, but not this one."""
+        return hasattr(self, "n_features_in_")
+
+    def start_fit(self, given: Any) -> Array:
+        """Forgets any earlier fit, and gives the training samples without features that are all NaN, such as land."""
+        for name in list(vars(self)):
+            if name.endswith("_"):
+                delattr(self, name)
         values = as_samples(given)
-        self._width, self._names, self._kept = values.shape[1], _feature_names(given), ~np.isnan(values).all(axis=0)
+        self._width = values.shape[1]
+        self._names = _feature_names(given)
+        self._kept = ~np.isnan(values).all(axis=0)
         if not self._kept.any():
             raise InputError("The samples are all NaN.")
-        return self._finite(values)
+        return self._kept_features(values)
 
-    def _fitted(self, converged: bool, iterations: int) -> Self:
-        self.n_features_in_, self.converged_, self.n_iter_ = self._width, converged, iterations
+    def finish_fit(self, converged: bool, iterations: int) -> Self:
+        """Marks the estimator as fitted, and warns if its solver stopped short."""
+        self.n_features_in_ = self._width
+        self.converged_ = converged
+        self.n_iter_ = iterations
         if not converged:
             advice = "Scale the features, or raise max_iter or tol."
-            warnings.warn(f"{type(self).__name__} has not converged in {iterations} steps. {advice}", FitWarning, 3)
+            message = f"{type(self).__name__} has not converged in {iterations} steps. {advice}"
+            warnings.warn(message, FitWarning, stacklevel=3)
         return self
 
-    def _samples(self, given: Any) -> Array:
-        if not hasattr(self, "n_features_in_"):
-            raise InputError(f"This {type(self).__name__} has not been fitted. Call fit first.")
+    def read_samples(self, given: Any) -> Array:
+        """Samples for a fitted estimator. They must have the fit's features, and lose those that it left out."""
+        name = type(self).__name__
+        if not self.__sklearn_is_fitted__():
+            raise InputError(f"This {name} has not been fitted. Call fit first.")
         values, names = as_samples(given), _feature_names(given)
         if values.shape[1] != self._width:
             raise InputError(f"The samples have {values.shape[1]} features, but those of the fit had {self._width}.")
+        # As lists, because the order of the dimensions counts.
         if names and self._names and list(names.items()) != list(self._names.items()):
             raise InputError("The samples' columns or coordinates, or their order, differ from those of the fit.")
-        return self._finite(values)
+        return self._kept_features(values)
 
-    def _finite(self, values: Array) -> Array:
-        if (bad := ~np.isfinite(values) & self._kept).any():
-            sample, feature = np.argwhere(bad)[0]
+    def _kept_features(self, values: Array) -> Array:
+        gaps = ~np.isfinite(values) & self._kept
+        if gaps.any():
+            sample, feature = np.argwhere(gaps)[0]
             raise InputError(f"Sample {sample} is NaN or infinite in feature {feature}. Fill or drop the gaps.")
         return values.compress(self._kept, axis=1)

@@ -19,17 +19,21 @@ _DIAGONAL_BLOCK = 64
 
 
 class Kernel(Settings):
+    """k(a, b) is exp(-gamma |a - b|^2) for "rbf", a'b for "linear", and (gamma a'b + coef0)^degree for "poly"."""
+
     kernel: Literal["rbf", "linear", "poly"] | Callable[[Array, Array], Any] = "rbf"
     gamma: PositiveFloat | Literal["scale", "auto"] = "scale"
     degree: PositiveInt = 3
     coef0: NonNegativeFloat = 0.0
 
     def on(self, samples: Array) -> "Kernel":
-        """With a number for gamma."""
+        """With a number for gamma, as in scikit-learn: 1 / (features * variance) for "scale", else 1 / features."""
         if not isinstance(self.gamma, str):
             return self
-        variance = samples.var() if self.gamma == "scale" else 1.0
-        return self.model_copy(update={"gamma": 1 / (samples.shape[1] * (float(variance) or 1.0))})
+        variance = float(samples.var())
+        if self.gamma == "auto" or variance == 0:
+            variance = 1.0
+        return self.model_copy(update={"gamma": 1 / (samples.shape[1] * variance)})
 
     def __call__(self, first: Array, second: Array) -> Array:
         """k (a, b), between the rows of `first` (a, d) and `second` (b, d)."""
@@ -37,18 +41,21 @@ class Kernel(Settings):
             return np.asarray(np.exp(-float(self.gamma) * cdist(first, second, "sqeuclidean")))
         if callable(self.kernel):
             values = as_numbers(self.kernel(first, second), "The kernel's values").astype(float)
+        elif self.kernel == "poly":
+            values = (float(self.gamma) * (first @ second.T) + self.coef0) ** self.degree
         else:
             values = first @ second.T
-            values = (float(self.gamma) * values + self.coef0) ** self.degree if self.kernel == "poly" else values
-        if values.shape != (len(first), len(second)) or not np.isfinite(values).all():
-            wanted = len(first), len(second)
+        wanted = len(first), len(second)
+        if values.shape != wanted or not np.isfinite(values).all():
             raise InputError(f"The kernel's values have shape {values.shape}, not {wanted}, or are not finite.")
         return values
 
     def column(self, samples: Array, index: int) -> Array:
+        """One column of the samples' kernel matrix, as a new array."""
         return self(samples[index : index + 1], samples)[0]
 
     def diagonal(self, samples: Array) -> Array:
+        """k(x, x) for each sample, without the whole matrix."""
         if self.kernel == "rbf":
             return np.ones(len(samples))
         blocks = np.array_split(samples, 1 + len(samples) // _DIAGONAL_BLOCK)
@@ -63,17 +70,23 @@ class Kernel(Settings):
 
 
 def in_blocks(samples: Array, width: int) -> list[Array]:
-    return np.array_split(samples, min(len(samples), 1 + len(samples) * width // _BLOCK_VALUES))
+    """The samples in blocks, each small enough to hold `width` values for every sample in it."""
+    count = 1 + len(samples) * width // _BLOCK_VALUES
+    return np.array_split(samples, min(count, len(samples)))
 
 
 @dataclass(eq=False, kw_only=True)
 class WithKernel(Estimator):
+    """An estimator with a kernel's settings."""
+
     kernel: str | Callable[[Array, Array], Any] = "rbf"
     gamma: float | str = "scale"
     degree: int = 3
     coef0: float = 0.0
 
-    def _training(self, given: Any) -> Array:
-        samples = super()._training(given)
-        self._kernel = Kernel.from_table({name: getattr(self, name) for name in Kernel.model_fields}, "").on(samples)
+    def start_fit(self, given: Any) -> Array:
+        """Also sets `kernel_`, the checked kernel with a number for gamma."""
+        samples = super().start_fit(given)
+        settings = {name: getattr(self, name) for name in Kernel.model_fields}
+        self.kernel_ = Kernel.from_table(settings, "").on(samples)
         return samples

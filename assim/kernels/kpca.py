@@ -36,20 +36,28 @@ class GreedyKPCA(WithKernel):
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
-        """Z (samples, components)."""
-        sizes, samples = _Checked(n_components=self.n_components, depth=self.depth), self._training(X)
-        rank, depth = (min(size, len(samples)) for size in (sizes.n_components, sizes.depth))
+        """Z (samples, components), a pivoted Cholesky factor of the kernel matrix (Franc 2005, Algorithms 24, 25)."""
+        settings = _Checked(n_components=self.n_components, depth=self.depth)
+        samples = self.start_fit(X)
+        rank = min(settings.n_components, len(samples))
+        depth = min(settings.depth, len(samples))
         require_memory(8 * (rank + 2 * depth) * len(samples), "The components", "Lower n_components.")
-        if not (diagonal := self._kernel.diagonal(samples)).any():
+        diagonal = self.kernel_.diagonal(samples)
+        if not diagonal.any():
             raise InputError("The kernel is zero on these samples.")
-        self.support_, factor, left = greedy_factor(partial(self._kernel.column, samples), diagonal, rank, depth)
-        self.support_vectors_, self._triangle = samples[self.support_], factor[:, self.support_]
+        self.support_, factor, left = greedy_factor(partial(self.kernel_.column, samples), diagonal, rank, depth)
+        self.support_vectors_ = samples[self.support_]
+        self._triangle = factor[:, self.support_]
         self.captured_variance_ = float(1 - left.sum() / diagonal.sum())
-        self._fitted(True, len(factor))
+        self.finish_fit(converged=True, iterations=len(factor))
         return factor.T
 
     def transform(self, X: Any) -> Array:
-        blocks = in_blocks(self._samples(X), len(self.support_))
-        return np.vstack(
-            [solve_triangular(self._triangle, self._kernel(self.support_vectors_, block), "T").T for block in blocks]
-        )
+        """Z (samples, components) for any samples."""
+        blocks = in_blocks(self.read_samples(X), len(self.support_))
+        return np.vstack([self._coordinates(block) for block in blocks])
+
+    def _coordinates(self, samples: Array) -> Array:
+        """Solves R'z = k(S, x) for each sample x, where R'R = k(S, S) and S are the support vectors."""
+        similarities = self.kernel_(self.support_vectors_, samples)
+        return np.asarray(solve_triangular(self._triangle, similarities, trans="T").T)

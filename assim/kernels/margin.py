@@ -14,6 +14,8 @@ from assim.settings import Settings
 
 
 class Margin(Settings):
+    """The checked cost of slacks, and the solver's settings."""
+
     C: float = Field(gt=0, allow_inf_nan=True)
     loss: Literal["l1", "l2"]
     solver: Literal[Rule, BoxSolver] | None
@@ -22,16 +24,19 @@ class Margin(Settings):
 
     @model_validator(mode="after")
     def _solver_fits(self) -> Self:
-        if self.solver not in (None, *(choices := get_args(BoxSolver if self.loss == "l1" else Rule))):
+        choices = get_args(BoxSolver if self.loss == "l1" else Rule)
+        if self.solver is not None and self.solver not in choices:
             raise ValueError(f"With loss '{self.loss}', the solver is one of: {', '.join(choices)}.")
         return self
 
     @property
     def box_options(self) -> tuple[BoxSolver, float, int]:
+        """The last arguments of `minimize_in_box`, for the L1 loss."""
         return cast(BoxSolver, self.solver or "gradient"), self.tol, self.max_iter
 
     @property
     def simplex_options(self) -> tuple[Rule, float, int]:
+        """The last arguments of `minimize_on_simplices`, for the L2 loss."""
         return cast(Rule, self.solver or "improved_mdm"), self.tol, self.max_iter
 
     @property
@@ -41,18 +46,23 @@ class Margin(Settings):
 
     def matrix(self, kernel: Kernel, samples: Array, unknowns: int) -> Array:
         """The whole kernel matrix, which the L1 margin's solvers multiply by."""
-        values = 3 * len(samples) ** 2 + 6 * unknowns**2 * (self.solver == "newton")
+        values = 3 * len(samples) ** 2
+        if self.solver == "newton":  # It also forms and factors the Hessian.
+            values += 6 * unknowns**2
         require_memory(8 * values, "The L1 margin's matrices", 'Use loss="l2", which keeps only a few columns.')
         return kernel(samples, samples)
 
 
 @dataclass(eq=False, kw_only=True)
 class WithMargin(WithKernel):
+    """An estimator with a kernel's and a soft margin's settings."""
+
     C: float = 1.0
     loss: str = "l1"
     solver: str | None = None
     tol: float = 1e-3
     max_iter: int = 200_000
 
-    def _margin(self) -> Margin:
+    def checked_margin(self) -> Margin:
+        """The margin's settings as they are now. Wrong ones raise an InputError."""
         return Margin.from_table({name: getattr(self, name) for name in Margin.model_fields}, "")

@@ -29,6 +29,9 @@ def choose_sites(
 ) -> pd.DataFrame:
     """The `count` sites whose observations, one after another, remove most of an ensemble's variance.
 
+    With anomalies A (members, cells), and s (members,) those at a site in units of its error, observing the site
+    removes |A's|^2 / (1 + s's) of the variance (Franc 2005, Algorithm 25, with the error added).
+
     Args:
         ensemble: Fields along `member`, an array with members first, or NetCDF files, for one time.
         std: The observations' error: a number, or a dict by field. Candidates may have a `std` column instead.
@@ -37,18 +40,9 @@ def choose_sites(
     Returns:
         The chosen rows in order, with `explained`: the part of the variance that they have removed so far.
     """
-    prior = Prior(ensemble, None, None)
-    if prior.times and len(prior.times) > 1:
-        raise InputError("The ensemble has several times. Select one, or make the times members.")
-    layout, members = prior.layout, np.asarray(read_background(prior.background)[1])
-    require_memory(40 * members.size, "Choosing among these members' sites", "Use fewer fields or members.")
-    anomalies = layout.flatten_finite(members, "The ensemble", ("member",)) - members.mean(axis=0, dtype=float)
-    if not np.ptp(members, axis=0).any():
-        raise InputError("The members are all equal, so no site tells anything.")
-    anomalies /= np.sqrt(len(members) - 1)
+    layout, anomalies = _read_anomalies(ensemble)
     if candidates is None:
-        if std is None or not (errors := sizes_vector(std, layout, "std")).all():
-            raise InputError("std, the error of an observation, is required and must be positive.")
+        errors = _cell_errors(std, layout)
         table, usable, seen = None, np.arange(layout.size), anomalies / errors
     else:
         table, usable, seen = _seen_by(candidates, std, layout, anomalies)
@@ -62,6 +56,29 @@ def choose_sites(
     else:
         rows = table.iloc[usable[chosen]]
     return rows.assign(explained=np.cumsum(removed) / np.trace(gram))
+
+
+def _read_anomalies(ensemble: Any) -> tuple[Layout, Array]:
+    """The layout, and A = (members - mean) / sqrt(N - 1) for N members, so that A'A is their covariance."""
+    prior = Prior(ensemble, None, None)
+    if prior.times and len(prior.times) > 1:
+        raise InputError("The ensemble has several times. Select one, or make the times members.")
+    layout, members = prior.layout, np.asarray(read_background(prior.background)[1])
+    require_memory(40 * members.size, "Choosing among these members' sites", "Use fewer fields or members.")
+    anomalies = layout.flatten_finite(members, "The ensemble", ("member",)) - members.mean(axis=0, dtype=float)
+    if not np.ptp(members, axis=0).any():
+        raise InputError("The members are all equal, so no site tells anything.")
+    anomalies /= np.sqrt(len(members) - 1)
+    return layout, anomalies
+
+
+def _cell_errors(std: float | Mapping[str, float] | None, layout: Layout) -> Array:
+    """The error of an observation in each cell."""
+    if std is not None:
+        errors = sizes_vector(std, layout, "std")
+        if errors.all():
+            return errors
+    raise InputError("std, the error of an observation, is required and must be positive.")
 
 
 def _seen_by(candidates: Any, std: Any, layout: Layout, anomalies: Array) -> tuple[pd.DataFrame, Array, Array]:
@@ -94,8 +111,12 @@ def _place(layout: Layout, element: int) -> dict[Any, Any]:
     field = next(field for field in layout.fields.values() if element < field.span.stop)
     cell = layout.cells[element] - field.first_cell
     at = dict(zip(field.dims, np.unravel_index(cell, field.shape), strict=True))
-    own = {name: c for name, c in layout.coords.coords.items() if c.dims and set(c.dims) <= set(at)}
-    place = {name: c.isel(at, missing_dims="ignore").item() for name, c in own.items()}
+    place = {
+        name: coordinate.isel(at, missing_dims="ignore").item()
+        for name, coordinate in layout.coords.coords.items()
+        if coordinate.dims and set(coordinate.dims) <= set(at)
+    }
+    if place and all(dim in place for dim in at):
+        return {"variable": field.name, **place}
     # Positions on a mesh can't be interpolated to, so its sites go by their index.
-    index = {} if place and all(dim in place for dim in at) else {"index": int(cell)}
-    return {"variable": field.name, **index, **place}
+    return {"variable": field.name, "index": int(cell), **place}

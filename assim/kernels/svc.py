@@ -2,20 +2,26 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from assim.arrays import Array
 from assim.errors import InputError
+from assim.kernels.kernel import Kernel
 from assim.kernels.margin import Margin, WithMargin
 from assim.linalg.box_qp import Box, minimize_in_box
 from assim.linalg.nearest_point import CACHE_BYTES, Nearest, minimize_on_simplices
 from assim.linalg.projected import Descent
 
-# Each sample's coefficient and the offset, for one decision function or for each class's, and how they were found.
-Machine = tuple[Array, Array, Descent | Nearest]
+
+class _Machine(NamedTuple):
+    """One decision function for two classes, or else one for each class."""
+
+    coefficients: Array  # (samples, functions)
+    offsets: Array  # (functions,)
+    found: Descent | Nearest
 
 
 @dataclass(eq=False, kw_only=True)
@@ -25,35 +31,39 @@ class SVC(WithMargin):
     More than two classes make one problem, in which the offsets count in |w|. docs/kernels.md has the settings.
     """
 
-    _estimator_type: ClassVar[str] = "classifier"
+    estimator_type: ClassVar[str] = "classifier"
 
     def fit(self, X: Any, y: Any) -> Self:
-        margin, samples, labels = self._margin(), self._training(X), np.asarray(y)
-        if labels.shape != (len(samples),) or pd.isna(labels).any():
-            raise InputError(f"y must hold a label for each of the {len(samples)} samples, with no gaps.")
-        if labels.dtype.kind == "f" and (labels % 1).any():
-            raise InputError("y has fractions, so it holds values, not classes.")
-        if np.inf == margin.C:
+        margin = self.checked_margin()
+        samples = self.start_fit(X)
+        labels = np.asarray(y)
+        _require_classes(labels, len(samples))
+        if np.isinf(margin.C):
             raise InputError("C must be finite. A large one gives a hard margin.")
         codes, classes = pd.factorize(labels, sort=True)
         if len(classes) < 2:
             raise InputError("y has only one class.")
-        solve = self._two_classes if len(classes) == 2 else self._many_classes
-        coefficients, self.intercept_, found = solve(samples, codes, margin)
-        self.classes_, self.support_ = classes.astype(labels.dtype), np.flatnonzero(coefficients.any(axis=1))
-        self.support_vectors_, self.dual_coef_ = samples[self.support_], coefficients[self.support_].T
+        coefficients, offsets, found = _train(self.kernel_, samples, codes, margin)
+        self.classes_ = classes.astype(labels.dtype)
+        self.support_ = np.flatnonzero(coefficients.any(axis=1))
+        self.support_vectors_ = samples[self.support_]
+        self.dual_coef_ = coefficients[self.support_].T
+        self.intercept_ = offsets
         self.n_columns_ = found.columns if isinstance(found, Nearest) else len(samples)
-        return self._fitted(found.converged, found.iterations)
+        return self.finish_fit(found.converged, found.iterations)
 
     def decision_function(self, X: Any) -> Array:
         """For two classes (samples,), positive for the second. Otherwise each class's score (samples, classes)."""
-        samples = self._samples(X)
-        scores = self._kernel.expansion(samples, self.support_vectors_, self.dual_coef_.T) + self.intercept_
+        samples = self.read_samples(X)
+        scores = self.kernel_.expansion(samples, self.support_vectors_, self.dual_coef_.T) + self.intercept_
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict(self, X: Any) -> Array:
+        """Each sample's class."""
         scores = self.decision_function(X)
-        return np.asarray(self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)])
+        if len(self.classes_) == 2:
+            return np.asarray(self.classes_[np.where(scores > 0, 1, 0)])
+        return np.asarray(self.classes_[scores.argmax(axis=1)])
 
     def score(self, X: Any, y: Any) -> float:
         """The part of the labels that is predicted."""
@@ -62,66 +72,130 @@ class SVC(WithMargin):
             raise InputError(f"y has shape {np.shape(y)}, but there are {len(predicted)} samples.")
         return float(np.mean(predicted == np.asarray(y)))
 
-    def _two_classes(self, samples: Array, codes: Array, margin: Margin) -> Machine:
-        order, count = np.argsort(codes, kind="stable"), len(codes)
-        samples, signs = samples[order], 2.0 * codes[order] - 1
-        diagonal = self._kernel.diagonal(samples) + margin.ridge
-        found: Descent | Nearest
-        if margin.loss == "l1":
-            hessian = margin.matrix(self._kernel, samples, count) * np.outer(signs, signs)
-            box = Box(np.zeros(count), np.full(count, margin.C), signs)
-            found = minimize_in_box(lambda rows: rows @ hessian, diagonal, -np.ones(count), box, *margin.box_options)
-            alpha, offsets = found.point, signs * (1 - found.point @ hessian)
-            # Each sample is on its margin at one offset. The slacks' sum is least where as many of those lie
-            # below as there are positive samples.
-            offset = np.sort(offsets)[codes.sum() - 1 :][:2].mean()
-        else:
 
-            def column(index: int) -> Array:
-                values = signs[index] * signs * self._kernel.column(samples, index)
-                values[index] += margin.ridge
-                return values
+def _require_classes(labels: Array, count: int) -> None:
+    if labels.shape != (count,) or pd.isna(labels).any():
+        raise InputError(f"y must hold a label for each of the {count} samples, with no gaps.")
+    if labels.dtype.kind == "f" and (labels % 1).any():
+        raise InputError("y has fractions, so it holds values, not classes.")
 
-            groups = [slice(0, edge := int((signs < 0).sum())), slice(edge, count)]
-            found = minimize_on_simplices(column, diagonal, np.zeros(count), groups, *margin.simplex_options)
-            # The nearest points of the two hulls are two margins apart. Theorem 4.10 lacks this factor.
-            scale = 2 / (found.point @ found.gradient)
-            alpha, offset = scale * found.point, -scale * (signs * found.point) @ found.gradient / 2
-        return (signs * alpha)[np.argsort(order), None], np.array([offset]), found
 
-    def _many_classes(self, samples: Array, codes: Array, margin: Margin) -> Machine:
-        """There is an unknown for each sample and each class that it doesn't belong to (6.8)."""
-        own = codes[:, None] == np.arange(codes.max() + 1)
-        sample, rival = np.nonzero(~own)
-        count, diagonal = len(sample), 2 * (self._kernel.diagonal(samples) + 1)[sample] + margin.ridge
+def _train(kernel: Kernel, samples: Array, codes: Array, margin: Margin) -> _Machine:
+    """`codes` numbers the samples' classes from 0."""
+    if codes.max() > 1:
+        solve_many = _many_classes_l1 if margin.loss == "l1" else _many_classes_l2
+        return solve_many(kernel, samples, _Rivalries(codes), margin)
+    # The L2 solver needs each class's samples side by side.
+    order = np.argsort(codes, kind="stable")
+    signs = np.where(codes[order] == 1, 1.0, -1.0)
+    solve_two = _two_classes_l1 if margin.loss == "l1" else _two_classes_l2
+    coefficients, offsets, found = solve_two(kernel, samples[order], signs, margin)
+    return _Machine(coefficients[np.argsort(order)], offsets, found)
 
-        def coefficients(alpha: Array) -> Array:
-            table = np.zeros((*alpha.shape[:-1], *own.shape))
-            table[..., ~own] = -alpha
-            table[..., own] = -table.sum(axis=-1)
-            return table
 
-        found: Descent | Nearest
-        if margin.loss == "l1":
-            matrix = margin.matrix(self._kernel, samples, count) + 1
+def _two_classes_l1(kernel: Kernel, samples: Array, signs: Array, margin: Margin) -> _Machine:
+    """Minimizes a'Ha / 2 - sum(a) over 0 <= a <= C with y'a = 0 (Howard 2013, 1).
 
-            def product(alpha: Array) -> Array:
-                scores = (coefficients(alpha).mT @ matrix).mT
-                return scores[..., sample, codes[sample]] - scores[..., sample, rival]
+    H_ij = y_i y_j k(x_i, x_j), where y are the `signs`.
+    """
+    count = len(samples)
+    diagonal = kernel.diagonal(samples)
+    hessian = margin.matrix(kernel, samples, count) * np.outer(signs, signs)
+    box = Box(np.zeros(count), np.full(count, margin.C), weights=signs)
+    found = minimize_in_box(lambda rows: rows @ hessian, diagonal, -np.ones(count), box, *margin.box_options)
+    # Each sample is on its margin at one offset. The slacks' sum is least where as many of those lie
+    # below as there are positive samples.
+    offsets = np.sort(signs * (1 - found.point @ hessian))
+    positives = np.count_nonzero(signs > 0)
+    offset = (offsets[positives - 1] + offsets[positives]) / 2
+    return _Machine((signs * found.point)[:, None], np.array([offset]), found)
 
-            box = Box(np.zeros(count), np.full(count, margin.C), np.zeros(count))
-            found = minimize_in_box(product, diagonal, -np.ones(count), box, *margin.box_options)
-            table = coefficients(found.point)
-        else:
-            identity = np.eye(own.shape[1])
-            patterns = identity[:, codes[sample]] - identity[:, rival]
-            similar = lru_cache(CACHE_BYTES // (8 * len(samples)))(lambda i: self._kernel.column(samples, i) + 1)
 
-            def column(index: int) -> Array:
-                values = (patterns[codes[sample[index]]] - patterns[rival[index]]) * similar(sample[index])[sample]
-                values[index] += margin.ridge
-                return values
+def _two_classes_l2(kernel: Kernel, samples: Array, signs: Array, margin: Margin) -> _Machine:
+    """Minimizes a'Ha / 2 over a >= 0 that sum to 1 in each class (Franc 2005, Theorem 4.10).
 
-            found = minimize_on_simplices(column, diagonal, np.zeros(count), [slice(0, count)], *margin.simplex_options)
-            table = coefficients(found.point / (found.point @ found.gradient))
-        return table, table.sum(axis=0), found
+    H_ij = y_i y_j k(x_i, x_j), plus 1 / (2 C) on the diagonal, where y are the `signs`, the negative ones first.
+    """
+    count = len(samples)
+    diagonal = kernel.diagonal(samples) + margin.ridge
+
+    def column(index: int) -> Array:
+        values = signs[index] * signs * kernel.column(samples, index)
+        values[index] += margin.ridge
+        return values
+
+    negatives = int(np.count_nonzero(signs < 0))
+    groups = [slice(0, negatives), slice(negatives, count)]
+    found = minimize_on_simplices(column, diagonal, np.zeros(count), groups, *margin.simplex_options)
+    # The nearest points of the two hulls are two margins apart. Theorem 4.10 lacks this factor.
+    scale = 2 / (found.point @ found.gradient)
+    coefficients = scale * (signs * found.point)
+    offset = -(coefficients @ found.gradient) / 2
+    return _Machine(coefficients[:, None], np.array([offset]), found)
+
+
+class _Rivalries:
+    """The unknowns for many classes: one for each sample and each class that it doesn't belong to (Franc 2005, 6.8).
+
+    An unknown's pattern p is 1 at its sample's own class and -1 at the rival. For two unknowns of the samples x and z,
+    with patterns p and q, the Hessian H holds p'q (k(x, z) + 1). The 1 stands for the offsets.
+    """
+
+    def __init__(self, codes: Array) -> None:
+        self.classes = codes.max() + 1
+        self.is_own = codes[:, None] == np.arange(self.classes)  # (samples, classes)
+        # Each unknown's sample, rival class and own class.
+        self.sample, self.rival = np.nonzero(~self.is_own)
+        self.own = codes[self.sample]
+        self.count = len(self.sample)
+
+    def diagonal(self, kernel: Kernel, samples: Array) -> Array:
+        """The diagonal of H, where p'p = 2."""
+        return np.asarray(2 * (kernel.diagonal(samples) + 1)[self.sample])
+
+    def coefficients(self, alpha: Array) -> Array:
+        """Each sample's sum of alpha p, as (..., samples, classes), for `alpha` (..., unknowns)."""
+        table = np.zeros((*alpha.shape[:-1], *self.is_own.shape))
+        table[..., ~self.is_own] = -alpha
+        table[..., self.is_own] = -table.sum(axis=-1)
+        return table
+
+
+def _many_classes_l1(kernel: Kernel, samples: Array, unknowns: _Rivalries, margin: Margin) -> _Machine:
+    """Minimizes a'Ha / 2 - sum(a) over 0 <= a <= C, with the H of `_Rivalries` (Franc 2005, 6)."""
+    count = unknowns.count
+    diagonal = unknowns.diagonal(kernel, samples)
+    matrix = margin.matrix(kernel, samples, count) + 1
+
+    def product(alpha: Array) -> Array:
+        scores = (unknowns.coefficients(alpha).mT @ matrix).mT
+        return scores[..., unknowns.sample, unknowns.own] - scores[..., unknowns.sample, unknowns.rival]
+
+    box = Box(np.zeros(count), np.full(count, margin.C), weights=np.zeros(count))
+    found = minimize_in_box(product, diagonal, -np.ones(count), box, *margin.box_options)
+    coefficients = unknowns.coefficients(found.point)
+    return _Machine(coefficients, coefficients.sum(axis=0), found)
+
+
+def _many_classes_l2(kernel: Kernel, samples: Array, unknowns: _Rivalries, margin: Margin) -> _Machine:
+    """Minimizes a'(H + I / (2 C))a / 2 over a >= 0 that sum to 1, with the H of `_Rivalries` (Franc 2005, 6)."""
+    count = unknowns.count
+    diagonal = unknowns.diagonal(kernel, samples) + margin.ridge
+    identity = np.eye(unknowns.classes)
+    patterns = identity[:, unknowns.own] - identity[:, unknowns.rival]  # (classes, unknowns)
+
+    # All unknowns of a sample share its kernel column.
+    @lru_cache(CACHE_BYTES // (8 * len(samples)))
+    def similarities(sample: int) -> Array:
+        return kernel.column(samples, sample) + 1
+
+    def column(index: int) -> Array:
+        overlaps = patterns[unknowns.own[index]] - patterns[unknowns.rival[index]]
+        values = overlaps * similarities(unknowns.sample[index])[unknowns.sample]
+        values[index] += margin.ridge
+        return values
+
+    found = minimize_on_simplices(column, diagonal, np.zeros(count), [slice(0, count)], *margin.simplex_options)
+    # Scaled so that the margin is 1.
+    coefficients = unknowns.coefficients(found.point / (found.point @ found.gradient))
+    return _Machine(coefficients, coefficients.sum(axis=0), found)

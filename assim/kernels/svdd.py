@@ -8,7 +8,8 @@ import numpy as np
 
 from assim.arrays import Array
 from assim.errors import InputError
-from assim.kernels.margin import WithMargin
+from assim.kernels.kernel import Kernel
+from assim.kernels.margin import Margin, WithMargin
 from assim.linalg.box_qp import Box, minimize_in_box
 from assim.linalg.nearest_point import Nearest, minimize_on_simplices
 from assim.linalg.projected import Descent
@@ -21,51 +22,38 @@ class SVDD(WithMargin):
     With "l1", fewer than 1 / C samples are left outside. docs/kernels.md has the settings.
     """
 
-    _estimator_type: ClassVar[str] = "outlier_detector"
+    estimator_type: ClassVar[str] = "outlier_detector"
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        margin, samples = self._margin(), self._training(X)
+        margin = self.checked_margin()
+        given = self.start_fit(X)
         # A plain ball is the same about any origin, and a far one would cost its digits.
-        self._origin = samples.mean(axis=0) * (self._kernel.kernel == "linear")
-        given, samples = samples, samples - self._origin
-        count, diagonal, ridge = len(samples), self._kernel.diagonal(samples), margin.ridge / 2
-        # The weights sum to 1, so a constant in the linear term changes only what `tol` is relative to.
-        linear = (diagonal.mean() - diagonal) / 2
-        found: Descent | Nearest
-        if margin.loss == "l1":
-            if count * margin.C <= 1:
-                raise InputError(
-                    f"C is {margin.C:g}, which would leave all {count} samples outside. Raise it above 1/{count}."
-                )
-            matrix, box = (
-                margin.matrix(self._kernel, samples, count),
-                Box(np.zeros(count), np.full(count, min(margin.C, 2)), np.ones(count), 1),
-            )
-            found = minimize_in_box(lambda rows: rows @ matrix, diagonal, linear, box, *margin.box_options)
-        else:
-
-            def column(index: int) -> Array:
-                return self._kernel.column(samples, index) + ridge * (np.arange(count) == index)
-
-            found = minimize_on_simplices(column, diagonal + ridge, linear, [slice(0, count)], *margin.simplex_options)
-        alpha, self.support_ = found.point, np.flatnonzero(found.point)
-        self.support_vectors_, self.dual_coef_ = given[self.support_], alpha[self.support_]
+        self._origin = given.mean(axis=0) if self.kernel_.kernel == "linear" else np.zeros(given.shape[1])
+        samples = given - self._origin
+        diagonal = self.kernel_.diagonal(samples)
+        solve = _l1_weights if margin.loss == "l1" else _l2_weights
+        found = solve(self.kernel_, samples, diagonal, margin)
+        self.support_ = np.flatnonzero(found.point)
+        self.support_vectors_ = given[self.support_]
+        self.dual_coef_ = found.point[self.support_]
         self._centre_norm = self.dual_coef_ @ self._overlaps(samples[self.support_])
-        reaches = np.sort(self._squared_distances(samples) - margin.ridge * alpha)
-        radius = reaches[-max(1, math.ceil(1 / margin.C)) if margin.loss == "l1" else -1]
+        squared_radius = _squared_radius(self._squared_distances(samples), found.point, margin)
         # The samples on the surface are there only to the solver's tolerance, and count as inside.
-        self.offset_ = -float(radius * (1 + margin.tol) + 1e-12 * diagonal.max())
-        return self._fitted(found.converged, found.iterations)
+        self.offset_ = -float(squared_radius * (1 + margin.tol) + 1e-12 * diagonal.max())
+        return self.finish_fit(found.converged, found.iterations)
 
     def _overlaps(self, samples: Array) -> Array:
-        return self._kernel.expansion(samples, self.support_vectors_ - self._origin, self.dual_coef_)
+        """Each sample's inner product with the centre c: the sum of alpha_i k(x, x_i)."""
+        return self.kernel_.expansion(samples, self.support_vectors_ - self._origin, self.dual_coef_)
 
     def _squared_distances(self, samples: Array) -> Array:
-        return np.asarray(self._kernel.diagonal(samples) - 2 * self._overlaps(samples) + self._centre_norm)
+        """|x - c|^2 = k(x, x) - 2 <x, c> + |c|^2, in the kernel's space."""
+        return np.asarray(self.kernel_.diagonal(samples) - 2 * self._overlaps(samples) + self._centre_norm)
 
     def score_samples(self, X: Any) -> Array:
         """Minus the squared distance from the centre. `offset_` is -R^2."""
-        return -self._squared_distances(self._samples(X) - self._origin)
+        samples = self.read_samples(X)
+        return -self._squared_distances(samples - self._origin)
 
     def decision_function(self, X: Any) -> Array:
         """Negative outside the ball."""
@@ -77,3 +65,42 @@ class SVDD(WithMargin):
 
     def fit_predict(self, X: Any, y: Any = None) -> Array:
         return self.fit(X).predict(X)
+
+
+def _l1_weights(kernel: Kernel, samples: Array, diagonal: Array, margin: Margin) -> Descent | Nearest:
+    """The dual: minimizes a'Ka / 2 - diag(K)'a / 2 over 0 <= a <= C that sum to 1 (Franc 2005, 4)."""
+    count = len(samples)
+    if count * margin.C <= 1:
+        raise InputError(f"C is {margin.C:g}, which would leave all {count} samples outside. Raise it above 1/{count}.")
+    matrix = margin.matrix(kernel, samples, count)
+    upper = min(margin.C, 2)  # C may be infinite, and no weight reaches a bound above 1.
+    box = Box(np.zeros(count), np.full(count, upper), weights=np.ones(count), total=1)
+    return minimize_in_box(lambda rows: rows @ matrix, diagonal, _linear_term(diagonal), box, *margin.box_options)
+
+
+def _l2_weights(kernel: Kernel, samples: Array, diagonal: Array, margin: Margin) -> Descent | Nearest:
+    """The dual: minimizes a'(K + I / (4 C))a / 2 - diag(K)'a / 2 over a >= 0 that sum to 1 (Franc 2005, 4)."""
+    ridge = margin.ridge / 2
+
+    def column(index: int) -> Array:
+        values = kernel.column(samples, index)
+        values[index] += ridge
+        return values
+
+    groups = [slice(0, len(samples))]
+    return minimize_on_simplices(column, diagonal + ridge, _linear_term(diagonal), groups, *margin.simplex_options)
+
+
+def _linear_term(diagonal: Array) -> Array:
+    """-diag(K) / 2, less its mean. The weights sum to 1, so a constant changes only what `tol` is relative to."""
+    return np.asarray((diagonal.mean() - diagonal) / 2)
+
+
+def _squared_radius(squared_distances: Array, alpha: Array, margin: Margin) -> float:
+    """R^2 for a known centre."""
+    if margin.loss == "l2":
+        slacks = margin.ridge * alpha  # xi = alpha / (2 C)
+        return float(np.max(squared_distances - slacks))
+    # R^2 + C sum(xi) falls as the ball shrinks, until 1 / C samples are on it or outside.
+    not_inside = max(1, math.ceil(1 / margin.C))
+    return float(np.sort(squared_distances)[-not_inside])
