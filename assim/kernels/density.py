@@ -74,6 +74,8 @@ class ReducedSetDensity(Estimator):
 def _scott_bandwidth(samples: Array) -> float:
     """Scott's rule: the features' root mean variance times n^(-1 / (d + 4)), for n samples of d features."""
     count, features = samples.shape
+    if count == 1:
+        raise InputError("There is only one sample, so it gives no bandwidth. State one.")
     bandwidth = float(np.sqrt(samples.var(axis=0).mean()) * count ** (-1 / (features + 4)))
     if bandwidth == 0:
         raise InputError("The samples are all equal, so they give no bandwidth. State one.")

@@ -1,6 +1,10 @@
-"""What scikit-learn expects of an estimator, and the reading of samples."""
+"""What scikit-learn expects of an estimator, and the reading of samples.
+
+scikit-learn's estimator checks look for some phrases of the messages here, word for word.
+"""
 
 import dataclasses
+import numbers
 import warnings
 from collections.abc import Hashable
 from typing import Any, ClassVar, Self
@@ -14,6 +18,7 @@ from assim.arrays import Array
 from assim.core.conventions import member_dim
 from assim.core.layout import as_numbers
 from assim.errors import FitWarning, InputError, suggest
+from assim.kernels.errors import InputTypeError, not_fitted_error
 
 
 def _sample_dim(field: xr.DataArray) -> Hashable:
@@ -27,15 +32,59 @@ def as_samples(given: Any) -> Array:
     if isinstance(given, xr.DataArray) and given.ndim:
         given = given.transpose(_sample_dim(given), ...)
     if isinstance(given, pd.DataFrame):
-        if text := [name for name, kind in given.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)]:
-            raise InputError(f"The samples' column '{text[0]}' is not numeric.")
-        given = given.to_numpy(float, na_value=np.nan)
+        given = _table_values(given)
     if sparse.issparse(given):
         raise InputError("The samples are sparse. Make them dense, with toarray().")
-    values = as_numbers(given, "The samples").astype(float, copy=False)
-    if values.ndim < 2 or not values.size:
-        raise InputError(f"The samples have shape {values.shape}, but need one row each, with at least one feature.")
+    values = _real_values(given)
+    _require_rows(values.shape)
     return values.reshape(len(values), -1)
+
+
+def _table_values(table: pd.DataFrame) -> Array:
+    for name, kind in table.dtypes.items():
+        if not pd.api.types.is_numeric_dtype(kind):
+            raise InputError(f"The samples' column '{name}' is not numeric.")
+    return np.asarray(table.to_numpy(float, na_value=np.nan))
+
+
+def _real_values(given: Any) -> Array:
+    """`given` in double precision, with masked cells as NaN."""
+    try:
+        values = np.asanyarray(given)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The samples must be real numbers, but {error}.") from None
+    if values.dtype.kind == "c":
+        raise InputError("Complex data not supported. Give the real and imaginary parts as separate features.")
+    if values.dtype == object:
+        values = _objects_as_floats(values)
+    return as_numbers(values, "The samples").astype(float, copy=False)
+
+
+def _objects_as_floats(given: Array) -> Array:
+    """The types are checked first, because NumPy would read "1" as a number and None as NaN."""
+    objects = np.ma.filled(given, np.nan)
+    for entry in objects.flat:
+        if not isinstance(entry, numbers.Real | np.bool_):
+            raise InputTypeError(
+                f"The samples hold a value of type {type(entry).__name__}. "
+                "The argument must be free of strings and other objects: give real numbers."
+            )
+    try:
+        return np.asarray(objects, dtype=float)
+    except OverflowError:
+        raise InputError("The samples hold a number that is too large for a float.") from None
+
+
+def _require_rows(shape: tuple[int, ...]) -> None:
+    if len(shape) < 2:
+        raise InputError(
+            f"The samples have shape {shape}, but need one row each. "
+            "Reshape your data: reshape(-1, 1) for one feature, or reshape(1, -1) for one sample."
+        )
+    if shape[0] == 0:
+        raise InputError(f"There are no samples: their shape is {shape}.")
+    if 0 in shape[1:]:
+        raise InputError(f"The samples have 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
 
 
 def _feature_names(given: Any) -> dict[Any, list[Any]] | None:
@@ -117,10 +166,12 @@ class Estimator:
         """Samples for a fitted estimator. They must have the fit's features, and lose those that it left out."""
         name = type(self).__name__
         if not self.__sklearn_is_fitted__():
-            raise InputError(f"This {name} has not been fitted. Call fit first.")
+            raise not_fitted_error(f"This {name} has not been fitted. Call fit first.")
         values, names = as_samples(given), _feature_names(given)
         if values.shape[1] != self._width:
-            raise InputError(f"The samples have {values.shape[1]} features, but those of the fit had {self._width}.")
+            raise InputError(
+                f"X has {values.shape[1]} features, but {name} is expecting {self._width} features as input."
+            )
         # As lists, because the order of the dimensions counts.
         if names and self._names and list(names.items()) != list(self._names.items()):
             raise InputError("The samples' columns or coordinates, or their order, differ from those of the fit.")

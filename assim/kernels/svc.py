@@ -1,5 +1,6 @@
 """The support vector classifier (Howard 2013, 1; Franc 2005, 4 and 6)."""
 
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
@@ -9,6 +10,7 @@ import pandas as pd
 
 from assim.arrays import Array
 from assim.errors import InputError
+from assim.kernels.errors import conversion_warning
 from assim.kernels.kernel import Kernel
 from assim.kernels.margin import Margin, WithMargin
 from assim.linalg.box_qp import Box, minimize_in_box
@@ -36,7 +38,7 @@ class SVC(WithMargin):
     def fit(self, X: Any, y: Any) -> Self:
         margin = self.checked_margin()
         samples = self.start_fit(X)
-        labels = np.asarray(y)
+        labels = _as_labels(y)
         _require_classes(labels, len(samples))
         if np.isinf(margin.C):
             raise InputError("C must be finite. A large one gives a hard margin.")
@@ -68,16 +70,29 @@ class SVC(WithMargin):
     def score(self, X: Any, y: Any) -> float:
         """The part of the labels that is predicted."""
         predicted = self.predict(X)
-        if np.shape(y) != predicted.shape:
-            raise InputError(f"y has shape {np.shape(y)}, but there are {len(predicted)} samples.")
-        return float(np.mean(predicted == np.asarray(y)))
+        labels = _as_labels(y)
+        if labels.shape != predicted.shape:
+            raise InputError(f"y has shape {labels.shape}, but there are {len(predicted)} samples.")
+        return float(np.mean(predicted == labels))
+
+
+def _as_labels(y: Any) -> Array:
+    """`y` as an array, with a single column flattened. The messages have the words that scikit-learn checks for."""
+    if y is None:
+        raise InputError("SVC requires y to be passed, but the target y is None.")
+    labels = np.asarray(y)
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        message = "A column-vector y was passed when a 1d array was expected. Flatten it, with ravel()."
+        warnings.warn(conversion_warning(message), stacklevel=3)
+        return labels[:, 0]
+    return labels
 
 
 def _require_classes(labels: Array, count: int) -> None:
     if labels.shape != (count,) or pd.isna(labels).any():
         raise InputError(f"y must hold a label for each of the {count} samples, with no gaps.")
-    if labels.dtype.kind == "f" and (labels % 1).any():
-        raise InputError("y has fractions, so it holds values, not classes.")
+    if labels.dtype.kind == "f" and (np.isinf(labels).any() or (labels % 1).any()):
+        raise InputError("y has fractions or infinities, so it holds continuous values, not classes.")
 
 
 def _train(kernel: Kernel, samples: Array, codes: Array, margin: Margin) -> _Machine:
