@@ -71,3 +71,12 @@ def test_other_iterations_that_stop_short_warn_too():
     problem = Problem(model=lambda x: x, background=[0.0], background_error=Diagonal(std=3), observations=rows)
     with pytest.warns(assim.FitWarning, match="from its minimum"):
         assim.run(problem, assim.VKF(iterations=1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("size", "members"), [(3000, 5), (50, 2)])
+def test_few_members_are_not_converged_by_luck(size, members, seed):
+    rows = Observations({"time": [0], "index": 0, "value": 1.5}, std=1)
+    problem = Problem(model=lambda x: x, background=np.zeros(size), background_error=Diagonal(std=1), observations=rows)
+    with pytest.warns(assim.FitWarning, match="not converged"):
+        assim.run(problem, assim.LMEnKS(members=members), seed=seed)

@@ -114,7 +114,8 @@ def draining(seen, **changes):
     rows = Observations.from_array(range(5), [np.nan, 0.05, np.nan, 0.1, np.nan], std=0.1)
     errors = {"background_error": Diagonal(std=0.3), "model_error": Diagonal(std=0.2)}
     return problem(
-        drain, **{"background": [0.1, 0.0], "bounds": {"x": (0, None)}, "observations": rows} | errors | changes
+        assim.models.Function(drain, step=0.5),
+        **{"background": [0.1, 0.0], "bounds": {"x": (0, None)}, "observations": rows} | errors | changes,
     )
 
 
@@ -137,3 +138,17 @@ def test_clipping_that_takes_the_spread_is_told(client):
         assim.run(problem(lambda x: x, **stated), assim.ETKF(), client=client)
     stated["observations"] = Observations(ROWS, std=1)
     assert "warning" not in assim.run(problem(lambda x: x, **stated), assim.ETKF()).attrs
+
+
+def test_totals_last_through_the_clipping_between_a_models_calls():
+    seen = []
+
+    def overshoot(x):
+        seen.append(x.copy())
+        return x + np.array([-0.5, 0.5])
+
+    members = xr.DataArray([[0.1, 0.9], [0.3, 0.7], [0.8, 0.2]], dims=("member", "site"), name="x")
+    stated = {"background": members, "background_error": None, "bounds": {"x": (0, None)}, "conserve": "x"}
+    assim.run(problem(assim.models.Function(overshoot, step=0.25), **stated), assim.ETKF())
+    assert np.min(seen) == 0
+    assert_allclose(np.sum(seen, axis=1), 1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.optimize
 from gaussian import Gaussian, estimate
 from numpy.testing import assert_allclose
@@ -136,3 +137,57 @@ def test_cg_below_full_rank_serves_all_units_of_one_array():
     rows = Observations.from_array([0], [unit[[0, 19]]], index=[0, 19], std=unit[[0, 19]])
     problem = Problem(model=lambda x: x, background=0 * unit, background_error=Diagonal(std=unit), observations=rows)
     assert_allclose((estimate(assim.run(problem, assim.CGVKF(rank=5)))[0] / unit)[0, [0, 19]], 0.5)
+
+
+@pytest.mark.filterwarnings("ignore::assim.FitWarning")
+@pytest.mark.parametrize("method", [assim.EKF(), assim.LM(), assim.LMEnKS()], ids=repr)
+@pytest.mark.parametrize(
+    "rounding", [lambda y: y, lambda y: y.astype("f4"), lambda y: np.round(y, 2)], ids=["f8", "f4", "text"]
+)
+@pytest.mark.parametrize("prior", [10, 1e4])
+def test_an_operator_that_levels_off_within_the_prior(prior, rounding, method):
+    rows = Observations.from_array(range(4), [252.0] * 4, std=0.3, operator=lambda x: rounding(250 + 10 * np.tanh(x)))
+    problem = Problem(model=lambda x: x, background=[0.2], background_error=Diagonal(std=prior), observations=rows)
+    mean, spread = estimate(result := assim.run(problem, method))
+    assert mean[-1, 0] == pytest.approx(np.arctanh(0.2), abs=0.004)
+    told = method.name == "lm_enks" and "spread may be too large" in result.attrs.get("warning", "")
+    assert told or spread[-1, 0] == pytest.approx(0.15 / 9.6, rel=0.1)
+
+
+@pytest.mark.parametrize("method", [assim.EKF(), assim.LM(), assim.LMEnKS()], ids=repr)
+def test_a_known_state_that_the_model_reads_to_three_decimals(method):
+    def spread(decimals):
+        rows = Observations.from_array(range(5), [10.1, 7.3, 5.6, 4, 3], std=0.1)
+        stated = {"background_error": Diagonal(std=1e-6), "parameters": {"rate": assim.Parameter(mean=0.2, std=0.1)}}
+        problem = Problem(
+            model=lambda x, rate: x.round(decimals) * np.exp(-rate), background=[10.0], observations=rows, **stated
+        )
+        return assim.run(problem, method)["analysis_spread"]["rate"].values[-1]
+
+    assert spread(3) == pytest.approx(spread(15), rel=0.1)
+
+
+def test_an_operator_with_noise_of_its_own_narrows_next_to_nothing_else():
+    rng = np.random.default_rng(0)
+    rows = Observations.from_array(range(4), [1.0] * 4, std=0.1, operator=lambda x: x[:1] + 0.003 * rng.normal())
+    problem = Problem(model=lambda x: x, background=[1.0, 1.0], background_error=Diagonal(std=0.5), observations=rows)
+    assert_allclose(estimate(assim.run(problem, assim.EKF()))[1][-1], [0.05, 0.5], rtol=0.1)
+
+
+@pytest.mark.parametrize("method", [assim.EKF(), assim.LM(), assim.LMEnKS(members=8), assim.Robust()], ids=repr)
+def test_an_adaptive_solver_that_spoils_a_slope_is_told(method):
+    def run(**tolerances):
+        def oscillate(x):
+            return scipy.integrate.solve_ivp(
+                lambda t, x: [x[1], 2 * (1 - x[0] ** 2) * x[1] - x[0]], (0, 0.6), x, **tolerances
+            ).y[:, -1]
+
+        rows = Observations.from_array(range(5), [1, 1.098, 0.814, -0.06, -1.807], std=0.05)
+        return assim.run(
+            Problem(model=oscillate, background=[1.1, 0.4], background_error=Diagonal(std=0.3), observations=rows),
+            method,
+        )
+
+    assert "warning" not in run(rtol=1e-7, atol=1e-9).attrs
+    with pytest.warns(assim.FitWarning, match="tighten its tolerance"):
+        run()

@@ -93,7 +93,8 @@ class _Calls(Propagator):
         return function(states, self.layout, offers, read, parameters).astype(states.dtype)
 
     def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
-        for offers in self._steps(interval):
+        for call, offers in enumerate(self._steps(interval)):
+            states = interval.confine(states) if call and interval.confine else states
             states = self._apply(self.function, states, offers, parameters)
         return states
 

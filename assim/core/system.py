@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -22,7 +22,7 @@ from assim.core.model_error import ModelErrors
 from assim.core.operators import FunctionOperator
 from assim.core.roots import Root
 from assim.core.times import Times
-from assim.core.totals import Total
+from assim.core.totals import Total, within_bounds
 from assim.errors import NonFiniteError, RunError
 from assim.linalg.differences import directional_derivatives
 
@@ -88,6 +88,8 @@ class System:
     def advance(self, states: Array, k: int, first: int | None = None) -> Array:
         """M(x), from time k - 1 to time k."""
         interval = self.times.interval(k, first)
+        if first is not None and self.bounds:
+            interval = replace(interval, confine=partial(within_bounds, self.bounds, self.totals))
         return checked(
             lambda rows: self.model.advance(rows, interval),
             states,

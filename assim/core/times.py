@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -120,6 +121,7 @@ class Interval:
     start: Any
     length: float  # in seconds, if times are dates
     first_member: int | None = None  # the number of the first state, where they are members
+    confine: Callable[[Array], Array] | None = None  # for members between a model's calls
 
     def steps_of_at_most(self, step: float) -> int:
         return math.ceil(self.length / step * (1 - 1e-9))

@@ -1,6 +1,7 @@
 """Weighted sums of fields that an analysis must leave as they are."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from assim.core.conventions import PRIOR_TIME
 from assim.core.covariance import over_field
 from assim.core.layout import Layout
 from assim.errors import InputError, suggest
+from assim.linalg.box_qp import Box, Infeasible
 
 
 @dataclass(frozen=True)
@@ -50,3 +52,16 @@ def totals_of(given: Any, layout: Layout, bounds: Bounds | None) -> tuple[Total,
             pair = limits.get(field.span.start, (-np.inf, np.inf))
             totals.append(Total(name, field.span.start + own, weights[own], *pair))
     return tuple(totals)
+
+
+def within_bounds(bounds: Bounds, totals: Sequence[Total], members: Array) -> Array:
+    """The nearest `members` (N, n) within the bounds that have the same totals, where there are any such."""
+    clipped = bounds.clip(members, range(members.shape[1]))
+    for total in totals:
+        own = total.elements
+        lower, upper = (np.full(len(own), limit) for limit in (total.lower, total.upper))
+        for row in np.flatnonzero((clipped[:, own] != members[:, own]).any(axis=1)):
+            values = members[row, own].astype(float)
+            with suppress(Infeasible):
+                clipped[row, own] = Box(lower, upper, total.weights, values @ total.weights).nearest(values)
+    return bounds.clip(clipped, range(members.shape[1])) if totals else clipped

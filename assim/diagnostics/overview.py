@@ -10,7 +10,7 @@ import xarray as xr
 from assim.diagnostics import score_plots
 from assim.diagnostics.canvas import canvas, plain
 from assim.diagnostics.field_plots import FieldView, maps, series
-from assim.diagnostics.scores import rank_histogram
+from assim.diagnostics.scores import rank_histogram, require_result
 from assim.diagnostics.summary import summary, sweep_summary
 from assim.diagnostics.sweep_plots import SCORES, as_table, sweep
 
@@ -32,7 +32,8 @@ Panel = Callable[..., Any]
 
 def overview(result: xr.DataTree | xr.Dataset, *, field: str | None = None) -> Any:
     """The figures that apply to this result, for one `field`."""
-    if isinstance(result, xr.DataTree) and "analysis" in result.children:
+    if isinstance(result, xr.DataTree) and result.children:
+        require_result(result)
         figures, rows = summary(result), _run_panels(result, field)
     else:
         table = as_table(result)

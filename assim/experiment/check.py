@@ -15,15 +15,16 @@ def check(problem: Problem, method: Method) -> dict[str, str]:
     """Try the model and the observation operator, and say what a run would take. Faults raise errors."""
     system = method._system(problem)
     state, findings = _within_bounds(system, system.background[None]), {}
+    member = 0 if system.bounds else None  # A member stays within them between the model's calls too.
     if len(system.times) > 1:
-        first = system.advance(state, 1)
+        first = system.advance(state, 1, member)
         start = time.perf_counter()
-        second = system.advance(state, 1)
+        second = system.advance(state, 1, member)
         findings["model"] = f"{time.perf_counter() - start:.2g} s for one member and cycle"
         if not np.array_equal(first, second):
             findings["warning"] = "The model gives two results for one state. Runs won't repeat, and 4DVAR will fail."
         else:
-            _require_independent_members(problem, first)
+            _require_independent_members(problem, first, member)
     for k, batch in enumerate(system.batches):
         if batch:
             system.observe(state, batch, k)
@@ -33,9 +34,11 @@ def check(problem: Problem, method: Method) -> dict[str, str]:
     return findings
 
 
-def _require_independent_members(problem: Problem, alone: np.ndarray) -> None:
+def _require_independent_members(problem: Problem, alone: np.ndarray, member: int | None) -> None:
     system = problem._system
-    together = system.advance(_within_bounds(system, np.array([system.background, system.background * 1.001])), 1)
+    together = system.advance(
+        _within_bounds(system, np.array([system.background, system.background * 1.001])), 1, member
+    )
     if not np.allclose(together[0], alone[0], rtol=1e-5, atol=1e-6 * np.abs(alone).max()):
         raise InputError("The model's result for one member depends on the others. Members lie along the first axis.")
 

@@ -18,16 +18,19 @@ _OFFSETS = np.array([-1.0, -0.7182, -0.3141, 0.0577, 0.4142, 0.6931, 0.9887])
 _POWERS = np.vander(_OFFSETS, 4, increasing=True)
 _FIT = np.linalg.pinv(_POWERS)
 _FIRST_WIDTH = 1e-4
-_SMOOTH = 1e-7
+# Of a fit's residual over the change that it fits: what needs no closer look, and what hides the slope.
+_SMOOTH, _ROUGH = 1e-7, 0.02
+
+
+def steps_within(directions: Array, reach: Array) -> Array:
+    """The factor (r, 1) on each row of `directions` at which some element moves by its `reach`, and none by more."""
+    lengths = (np.abs(directions) / np.where(reach > 0, reach, np.inf)).max(axis=1, initial=0.0)
+    return 1 / np.where(lengths > 0, lengths, 1.0)[:, None]
 
 
 def directional_derivatives(function: Rowwise, point: Array, directions: Array, reach: Array) -> Array:
-    """J d for each row d of `directions` (r, n), by central differences at `point` (n,), or (r, n).
-
-    Each direction is scaled until some element moves by its `reach`, and none by more.
-    """
-    lengths = (np.abs(directions) / np.where(reach > 0, reach, np.inf)).max(axis=1, initial=0.0)
-    steps = 1 / np.where(lengths > 0, lengths, 1.0)[:, None]
+    """J d for each row d of `directions` (r, n), by central differences within `reach` of `point` (n,) or (r, n)."""
+    steps = steps_within(directions, reach)
     moves = steps * directions
     return (function(point + moves) - function(point - moves)) / (2 * steps)
 
@@ -38,7 +41,7 @@ def reach_for(scale: Array, noise: Array, ratio: float) -> Array:
     Each also stays clear of its own element's `noise`.
     """
     part = min(ratio ** (1 / 3), 1e11 * ratio, 1.0)  # There is no use in less noise than 1e-11.
-    return np.maximum(max(part, 1e-12) * scale, np.minimum(300 * noise, np.maximum(scale, 10 * noise)))
+    return np.maximum(max(part, 1e-12) * scale, np.minimum(100 * noise, np.maximum(scale / 3, 10 * noise)))
 
 
 def upper_quartile(values: Array) -> float:
@@ -59,6 +62,11 @@ class Noise:
         """The noise of results of these sizes."""
         return np.maximum(self.level, self.relative * np.abs(values))
 
+    def or_worse(self, other: "Noise") -> "Noise":
+        """What holds for both of two measurements."""
+        level, relative = np.maximum(self.level, other.level), np.maximum(self.relative, other.relative)
+        return Noise(level, relative, other.response, max(self.bend, other.bend))
+
 
 class _Fit(NamedTuple):
     """A cubic through a function's results along a stretch of the probe."""
@@ -75,6 +83,10 @@ class _Fit(NamedTuple):
         """Infinite for a result that did not change."""
         return np.where(self.variation > 0, self.residual / np.where(self.variation > 0, self.variation, 1), np.inf)
 
+    def curving(self, weights: Array) -> float:
+        """The inverse of the length at which the nonlinear terms equal the linear one, or else the results' units."""
+        return float(np.linalg.norm(self.curvature * weights) / np.maximum(np.linalg.norm(self.slope * weights), 1.0))
+
 
 def _fit(function: Rowwise, point: Array, direction: Array, width: float) -> _Fit | None:
     """None where the function fails, which is for its real use to report."""
@@ -86,7 +98,7 @@ def _fit(function: Rowwise, point: Array, direction: Array, width: float) -> _Fi
     terms = _FIT @ changes
     residual = np.linalg.norm(changes - _POWERS @ terms, axis=0) / np.sqrt(len(_OFFSETS) - len(terms))
     size = np.abs(values).max(axis=0)
-    square, cube = np.maximum(np.abs(terms[2:]) - 30 * np.maximum(residual, DOUBLE_EPSILON * size), 0)
+    square, cube = np.maximum(np.abs(terms[2:]) - 8 * np.maximum(residual, 4 * DOUBLE_EPSILON * size), 0)
     slope = np.abs(terms[1]) / width
     with np.errstate(over="ignore"):  # Whole numbers, such as a flag's, fit in any precision.
         single = (values == values.astype(np.float32)).all(axis=0) & ((values % 1).any(axis=0) | (size > 2**23))
@@ -95,7 +107,7 @@ def _fit(function: Rowwise, point: Array, direction: Array, width: float) -> _Fi
 
 
 def _ladder(function: Rowwise, point: Array, direction: Array) -> list[_Fit]:
-    """Fits at a first width, at smaller ones while they get smoother, and at larger ones while a result is flat."""
+    """Fits at a first width, at smaller ones while they get smoother, and at larger ones while any is flat or rough."""
     first = _fit(function, point, direction, _FIRST_WIDTH)
     fits, last = [first] if first else [], first
 
@@ -110,9 +122,9 @@ def _ladder(function: Rowwise, point: Array, direction: Array) -> list[_Fit]:
         if fit and last and roughest(fit) > 10 * roughest(last):
             break
         last = fit
-    for width in (0.01, 1.0, 30.0):
-        varied = np.any([fit.variation > 0 for fit in fits], axis=0)
-        if not fits or varied.all() or (width > 1 and varied.any()):
+    for width in (0.01, 0.1, 1.0, 30.0):
+        smoothest = np.min([fit.roughness for fit in fits], axis=0, initial=np.inf)
+        if not fits or (smoothest < _ROUGH).all() or (width > 1 and np.isfinite(smoothest).any()):
             break
         if not (fit := _fit(function, point, direction, width)):
             break
@@ -132,20 +144,42 @@ def measure_noise(function: Rowwise, point: Array, scale: Array, units: Array, p
         return Noise(np.zeros(len(units)), np.full(len(units), DOUBLE_EPSILON), units, 1.0)
     roughness, results = np.array([fit.roughness for fit in fits]), np.arange(len(units))
     best = _Fit(*np.array(fits)[roughness.argmin(axis=0), :, results].T)
-    level = np.where(np.isfinite(roughness), [fit.residual for fit in fits], np.inf).min(axis=0)
-    level = np.where(np.isfinite(level), level, 0.0)
+    level = _floor_of(np.where(np.isfinite(roughness), [fit.residual for fit in fits], np.inf))
     weights = 1 / np.where(units > 0, units, np.inf)
-    curving = float(np.linalg.norm(best.curvature * weights) / np.maximum(np.linalg.norm(best.slope * weights), 1.0))
+    curving, longer = _longer_fit(function, point, direction, best.curving(weights), level, weights)
     bend = max(curving, 1.0)
-    response = best.slope + best.curvature / bend
-    # A solver's tolerance, or a switch, shows only as jumps over a longer stretch.
-    for width in 0.1 / bend * 0.77 ** np.arange(probes):
-        if not (wide := _fit(function, point, direction, width)):
-            break
-        smooth = response * width * (curving * width) ** 3
-        level = np.where(wide.residual > smooth, np.maximum(level, wide.residual), level)
+    response, width = best.slope + best.curvature / bend, 0.1 / bend
+    further = (_fit(function, point, direction, width * 0.77**number) for number in range(1, probes))
+    # A solver's tolerance, or a switch, shows only as jumps over the longer stretch.
+    for fit in filter(None, (longer, *further)):
+        smooth = response * width * (curving * width) ** 3 / 10
+        level = np.where(fit.residual > smooth, np.maximum(level, fit.residual), level)
     single = np.all([fit.single for fit in fits], axis=0)
     return Noise(level, np.where(single, SINGLE_EPSILON, DOUBLE_EPSILON) / 3, response, bend)
+
+
+def _floor_of(residuals: Array) -> Array:
+    """The root mean square (p,) of each result's smallest `residuals` (fits, p). Noise is the same at any width."""
+    counted = np.isfinite(residuals) & (residuals <= 10 * residuals.min(axis=0))
+    return np.sqrt(np.sum(np.where(counted, residuals, 0.0) ** 2, axis=0) / np.maximum(counted.sum(axis=0), 1))
+
+
+def _longer_fit(
+    function: Rowwise, point: Array, direction: Array, curving: float, level: Array, weights: Array
+) -> tuple[float, _Fit | None]:
+    """The `curving`, raised until a fit over a tenth of the length that it allows agrees, and that fit."""
+    for _ in range(6):
+        width = 0.1 / max(curving, 1.0)
+        if not (fit := _fit(function, point, direction, width)):
+            return curving, None
+        # A function that levels off within the stretch looks like one large jump.
+        unexplained = np.linalg.norm(np.where(fit.residual > 10 * level, fit.residual, 0.0) * weights)
+        levelled = unexplained > _ROUGH * np.maximum(np.linalg.norm(fit.variation * weights), width)
+        found = 1 / width if levelled else fit.curving(weights)
+        if found * width < 0.2:
+            return max(curving, found), fit
+        curving = found
+    return curving, None
 
 
 def measured_reach(function: Rowwise, points: Array, scale: Array) -> Array:

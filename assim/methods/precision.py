@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,15 +11,44 @@ from assim.arrays import Array
 from assim.core.batches import Batch
 from assim.core.operators import FunctionOperator
 from assim.core.system import System
-from assim.linalg.differences import DOUBLE_EPSILON, SINGLE_EPSILON, Noise, measure_noise, reach_for, upper_quartile
+from assim.linalg.differences import (
+    DOUBLE_EPSILON,
+    SINGLE_EPSILON,
+    Noise,
+    measure_noise,
+    reach_for,
+    steps_within,
+    upper_quartile,
+)
 from assim.methods.base import Context
 
 _PROBED_TIMES = 4
 _TOO_NOISY = 0.1  # of the errors
+# With less noise, and less of a bend within the errors, one small tau serves all members.
+_EXACT, _BENT = 1e-9, 30.0
 
 
 class Precision(ABC):
     """A `reach` (n,) is the most that each element moves. The `directions` (r, n) are as large as the errors."""
+
+    def also_at(self, context: Context, state: Array, k: int) -> "Precision":
+        """With what a probe at this `state` of time k adds. Noise and bends may differ along the way."""
+        return self
+
+    def along(self, context: Context, states: Array) -> "Precision":
+        """With probes at a few later times of a trajectory (K, n)."""
+        precision = self
+        for k in np.unique(np.linspace(0, len(states) - 1, _PROBED_TIMES + 1).astype(int))[1:-1].tolist():
+            precision = precision.also_at(context, states[k], k) if k else precision
+        return precision
+
+    def member_reach(self, system: System) -> Array | None:
+        """For LM-EnKS, where no one `tau` suits both the prior's members and the posterior's."""
+        return None
+
+    def member_error(self, system: System) -> float:
+        """What such differences get wrong in a prior member's whitened innovation, once they are scaled back up."""
+        return 0.0
 
     @abstractmethod
     def model_reach(self, system: System, state: Array, moved: Array, directions: Array) -> Array:
@@ -56,35 +86,64 @@ class Measured(Precision):
     seen_level: float  # the noise of a whitened innovation, the model's included
     seen_relative: float  # and the part of a whitened value that it is at least
     seen_size: float  # the largest whitened value that was probed
+    seen_response: float  # the largest whitened response to a move by `scale`
     linear: bool = False  # whether the method needs a linear problem, on which long steps are exact
 
     @classmethod
     def of(cls, context: Context, linear: bool = False) -> "Measured":
+        """At the background."""
         system = context.system
         state, scale = system.background.astype(float), system.error_scale
-        probes = 3 if linear else 1  # The test for linearity must not take noise for a bend in any element.
-        noise = Noise(np.zeros(len(state)), np.full(len(state), DOUBLE_EPSILON / 3), scale, 1.0)
-        if len(system.times) > 1 and not (linear and system.model.affine() and scale.all()):
-            noise = measure_noise(lambda rows: context.map_rows(System.advance, rows, 1), state, scale, scale, probes)
-        scale = np.where(scale > 0, scale, noise.response)
-        found = [context.call(_probe_operator, k, scale, noise.at(state), probes) for k in _probed_times(system)]
-        bend, ratio, level, relative, size = np.max([(noise.bend, 0, 0, DOUBLE_EPSILON, 1), *found], axis=0).tolist()
-        measured = cls(scale, noise, bend, ratio, level, max(relative, float(noise.relative.max())), size, linear)
+        none = Noise(np.zeros(len(state)), np.full(len(state), DOUBLE_EPSILON / 3), scale, 1.0)
+        measured = cls(scale, none, 1.0, 0.0, 0.0, DOUBLE_EPSILON, 1.0, 0.0, linear)._with_model(context, state, 1)
+        # An element with little error of its own may get much from the others, and must then be probed by that much.
+        if (fed := measured.model.response > 10 * scale).any():
+            measured = replace(measured, scale=np.where(fed, measured.model.response, scale), model=none)
+            measured = measured._with_model(context, state, 1)
+        for k in _probed_times(system):
+            measured = measured._with_operator(context, state, k)
         measured._tell_if_noisy(context)
         return measured
+
+    def also_at(self, context: Context, state: Array, k: int) -> "Measured":
+        measured = self._with_model(context, state, k + 1)._with_operator(context, state, k)
+        measured._tell_if_noisy(context)
+        return measured
+
+    @property
+    def _probes(self) -> int:
+        """The test for linearity must not take noise for a bend in any element."""
+        return 3 if self.linear else 1
+
+    def _with_model(self, context: Context, state: Array, k: int) -> "Measured":
+        """After a probe of the step from `state` to time k."""
+        system, scale = context.system, self.scale
+        if k >= len(system.times) or (system.model.affine() and (k > 1 or scale.all())):
+            return self
+        found = measure_noise(lambda rows: context.map_rows(System.advance, rows, k), state, scale, scale, self._probes)
+        relative = max(self.seen_relative, float(found.relative.max()))
+        return replace(self, model=self.model.or_worse(found), bend=max(self.bend, found.bend), seen_relative=relative)
+
+    def _with_operator(self, context: Context, state: Array, k: int) -> "Measured":
+        if context.system.batches[k] is None:
+            return self
+        found = context.call(_probe_operator, state, k, self.scale, self.model.at(state), self._probes)
+        worst: dict[str, Any] = {name: max(getattr(self, name), float(value)) for name, value in found.items()}
+        return replace(self, **worst)
 
     def _tell_if_noisy(self, context: Context) -> None:
         system = context.system
         ratios = {
-            "model's": self._model_ratio(system, self.model.at(system.background), self.scale),
-            "observation operator's": self.operator_ratio,
+            "model's": self._model_ratio(system, self.model.at(system.background), self.scale) * self.model.bend,
+            "observation operator's": self.operator_ratio * self.bend,
         }
         for whose, ratio in ratios.items():
             if ratio > _TOO_NOISY:
                 context.record.warn(
                     "noise",
-                    f"The {whose} rounding or noise is {ratio:.2g} of the changes that the errors make, so its finite "
-                    "differences are unreliable. Have it give more digits, or use an ensemble filter.",
+                    f"The {whose} rounding or noise is {ratio:.2g} times the changes over which it is taken to be "
+                    "linear, so its finite differences are unreliable. Have it give more digits, or use an ensemble "
+                    "filter.",
                 )
 
     @staticmethod
@@ -115,6 +174,22 @@ class Measured(Precision):
         noise = np.maximum(growth * self.operator_ratio * self.scale, DOUBLE_EPSILON * np.abs(state))
         return self._reach(spread, noise, self._model_ratio(system, noise, self._scale_for(spread)))
 
+    def member_reach(self, system: System) -> Array | None:
+        noise = np.maximum(self.model.at(system.background), self.operator_ratio * self.scale)
+        scale = self.scale / self.bend
+        ratio = self._model_ratio(system, noise, scale)
+        if ratio < _EXACT and self.bend < _BENT:
+            return None
+        # A forward difference's errors are ratio / h and h.
+        part = min(max(2 * math.sqrt(ratio), DOUBLE_EPSILON**0.25), 1.0)
+        return np.maximum(part * scale, np.minimum(30 * noise, np.maximum(scale / 3, 10 * noise)))
+
+    def member_error(self, system: System) -> float:
+        if (reach := self.member_reach(system)) is None:
+            return 0.0
+        step = steps_within(self.scale[None], reach).item()
+        return self.misfit_noise(system) / step + (self.bend - 1) * step * self.seen_response / 2
+
     def misfit_noise(self, system: System) -> float:
         sizes = [_whitened_size(batch) for k in _probed_times(system) if (batch := system.batches[k])]
         return max(self.seen_level, self.seen_relative * max(sizes, default=0.0))
@@ -131,7 +206,8 @@ class Measured(Precision):
         in_state = self._model_ratio(system, self.model.at(system.background), self.scale)
         ratio = max(in_state, 2 * seen * math.sqrt(max(count / max(unknowns, 1), 1)))
         least = max(DOUBLE_EPSILON**0.4, 30 * ratio, 10 * seen * math.sqrt(count))
-        return min(max(DOUBLE_EPSILON**0.25, 3 * math.sqrt(ratio), least), 1.0), min(least, 1.0), min(ratio, 0.1)
+        best = max(DOUBLE_EPSILON**0.25, 3 * math.sqrt(ratio))
+        return min(max(best / (self.bend if self.bend >= _BENT else 1.0), least), 1.0), min(least, 1.0), min(ratio, 0.1)
 
 
 def _spread(directions: Array) -> Array:
@@ -151,19 +227,29 @@ def _probed_times(system: System) -> list[int]:
     )
 
 
-def _probe_operator(system: System, k: int, scale: Array, model_noise: Array, probes: int) -> tuple[float, ...]:
-    """For the rows of time k, what `Measured` has from `bend` to `seen_size`."""
-    batch, state = system.batches[k], system.background.astype(float)
+def _probe_operator(
+    system: System, state: Array, k: int, scale: Array, model_noise: Array, probes: int
+) -> dict[str, float]:
+    """The fields of `Measured` that the rows of time k bear on."""
+    batch = system.batches[k]
     assert batch
     std = np.sqrt(batch.error.variance())
     if not isinstance(batch.operator, FunctionOperator):
-        passed_on = batch.operator((model_noise * np.sign(np.cos(np.arange(len(state)) ** 2)))[None])[0]
-        return 1.0, 0.0, np.max(np.abs(passed_on) / std), 0.0, _whitened_size(batch)
+        signs = np.sign(np.cos(np.arange(len(state)) ** 2))
+        passed_on, response = np.max(np.abs(batch.operator(signs * np.array([model_noise, scale]))) / std, axis=1)
+        return {"seen_level": passed_on, "seen_size": _whitened_size(batch), "seen_response": response}
     noise = measure_noise(lambda rows: system.observe(rows, batch, k), state, scale, std, probes)
-    own, response = noise.at(batch.values), np.maximum(noise.response, 0.01 * std)
-    passed_on = response * upper_quartile(model_noise[scale > 0] / scale[scale > 0])
-    level = np.max(np.maximum(own, passed_on) / std)
-    return noise.bend, upper_quartile(own / response), level, noise.relative.max(), _whitened_size(batch)
+    # Where the operator is flat, its noise is judged by the rows' errors instead.
+    own, response = noise.at(batch.values), np.maximum(noise.response, std)
+    passed_on = noise.response * upper_quartile(model_noise[scale > 0] / scale[scale > 0])
+    return {
+        "bend": noise.bend,
+        "operator_ratio": upper_quartile(own / response),
+        "seen_level": np.max(np.maximum(own, passed_on) / std),
+        "seen_relative": noise.relative.max(),
+        "seen_size": _whitened_size(batch),
+        "seen_response": np.max(noise.response / std),
+    }
 
 
 @dataclass(frozen=True)

@@ -62,12 +62,13 @@ def began_in_first_release(stored: Mapping[str, Any] | None) -> bool:
 def of_code(system: System, within_bounds: bool = True) -> Fingerprint:
     """What the model and the observation operator make of one state. This runs on a worker."""
     state = system.background * (1 + 1e-3 * np.cos(np.arange(system.layout.size))) + 1e-6
-    if system.bounds and within_bounds:
-        state = system.bounds.clip(state, range(len(state)))
+    member = None
+    if system.bounds and within_bounds:  # As a member, it stays within them between the model's calls too.
+        state, member = system.bounds.clip(state, range(len(state))), 0
     first = int(next(iter(system.observed_times()), 0))
     batch = system.batches[first]
     try:
-        moved = system.advance(state[None], 1) if len(system.times) > 1 else None
+        moved = system.advance(state[None], 1, member) if len(system.times) > 1 else None
         seen = system.observe(state[None], batch, first) if batch else None
     except RunError:  # The run itself will say so, with the member.
         return {}

@@ -17,10 +17,11 @@ from assim.methods.ensemble.base import DEFAULT_MEMBERS, MemberCount
 from assim.methods.ensemble.noise import draw_noise
 from assim.methods.kalman import compressed
 from assim.methods.kalman.extended import extended_cycle, propagate
-from assim.methods.kalman.kf import KalmanState
+from assim.methods.kalman.kf import KalmanState, probed_again
 from assim.methods.kalman.recursion import Belief
 from assim.methods.precision import precision_of
 from assim.methods.repeating import check_from_background
+from assim.methods.roughness import check_slope
 
 _UNSOLVED = 0.5
 
@@ -41,6 +42,8 @@ class CGKF(Method):
         return KalmanState(precision_of(context))
 
     def _propagate(self, context: Context, state: KalmanState) -> Belief:
+        if state.analysis:
+            check_slope(context, state.precision, state.analysis.mean, state.analysis.spread, state.done)
         return propagate(context, state.analysis, state.done, state.precision)
 
     def _analyse(
@@ -49,6 +52,7 @@ class CGKF(Method):
         return compressed.in_observation_space(prior, observed, self.rank, context.stream.at("cg", k))
 
     def _step(self, context: Context, state: KalmanState) -> KalmanState:
+        state = probed_again(context, state)
         k, system, moved = state.done, context.system, self._propagate(context, state)
         whole = min(system.layout.size, len(moved.factor) + system.noise_rank(k)) <= self.rank
         belief = (self._exact if whole and not context.first_release else self._compressed)(context, state, moved)

@@ -1,6 +1,6 @@
 """The exact Kalman filter and RTS smoother, as references for small states."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from assim.methods.kalman.extended import Cycle, extended_cycle, propagate
 from assim.methods.kalman.recursion import Belief, Link, dense_memory, smooth
 from assim.methods.precision import Precision, precision_of
 from assim.methods.repeating import check_from_background
+from assim.methods.roughness import check_slope
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,13 @@ class KalmanState:
     done: int = 0
     analysis: Belief | None = None
     links: tuple[Link, ...] = ()
+
+
+def probed_again(context: Context, state: KalmanState) -> KalmanState:
+    """The noise is measured again after 2, 4, 8, ... times, where the filter then is."""
+    if state.analysis is None or state.done < 2 or state.done & (state.done - 1):
+        return state
+    return replace(state, precision=state.precision.also_at(context, state.analysis.mean, state.done - 1))
 
 
 class KF(Method):
@@ -42,8 +50,10 @@ class KF(Method):
         return KalmanState(precision_of(context, self._linear))
 
     def _step(self, context: Context, state: KalmanState) -> KalmanState:
-        k, record = state.done, context.record
+        k, record, state = state.done, context.record, probed_again(context, state)
         moved = propagate(context, state.analysis, k, state.precision)
+        if state.analysis and not self._linear:
+            check_slope(context, state.precision, state.analysis.mean, state.analysis.spread, k)
         cycle = self._cycle(context, state, moved)
         analysis = cycle.link.analysis
         record.estimate("forecast", k, cycle.forecast.mean, cycle.forecast.spread)
@@ -56,33 +66,38 @@ class KF(Method):
 
     def _cycle(self, context: Context, state: KalmanState, moved: Belief) -> Cycle:
         cycle = extended_cycle(context.system, moved, state.done, state.precision, self._smoothing)
-        self._require_linear(context, state, moved, cycle)
+        if self._bent_part(context, state.precision, state, moved, cycle):
+            # The noise may have grown since it was measured.
+            k, before = state.done, state.analysis
+            precision = state.precision.also_at(context, before.mean, k - 1) if before else state.precision
+            if what := self._bent_part(context, precision.also_at(context, moved.mean, k), state, moved, cycle):
+                raise InputError(
+                    f"'{self.name}' needs a linear {what}, but this one is not, at time "
+                    f"{context.system.times.label(k)}. Use 'ekf', an ensemble method or 4DVAR."
+                )
         return cycle
 
-    def _require_linear(self, context: Context, state: KalmanState, moved: Belief, cycle: Cycle) -> None:
+    def _bent_part(
+        self, context: Context, precision: Precision, state: KalmanState, moved: Belief, cycle: Cycle
+    ) -> str:
         """Compare the response to one typical error with its linear prediction, to within the measured noise."""
-        system, k, precision = context.system, state.done, state.precision
+        system, k = context.system, state.done
         if context.first_release:  # Its steps are too short to tell. The test passed where it began.
-            return
+            return ""
         if (before := state.analysis) and system.model.affine() is None:
             weights = _mix(before.factor, precision.model_reach(system, before.mean, moved.mean, before.factor))
             actual = context.call(System.advance, (before.mean + weights @ before.factor)[None], k)[0]
             noise = precision.model_noise(np.max(np.abs([actual, before.mean, moved.mean]), axis=0))
             if _is_bent(actual, moved.mean, weights, moved.factor, noise):
-                raise self._nonlinear("model", system, k)
+                return "model"
         if (batch := system.batches[k]) and isinstance(batch.operator, FunctionOperator):
             mean, factor = cycle.forecast.mean, cycle.forecast.factor
             weights = _mix(factor, precision.operator_reach(system, mean, k, factor))
             actual = system.innovations((mean + weights @ factor)[None], k)[0]
             noise = np.maximum(precision.misfit_noise(system), SINGLE_EPSILON * np.abs(actual))
             if _is_bent(actual, cycle.innovation, weights, -cycle.sensitivity, noise):
-                raise self._nonlinear("observation operator", system, k)
-
-    def _nonlinear(self, what: str, system: System, k: int) -> InputError:
-        return InputError(
-            f"'{self.name}' needs a linear {what}, but this one is not, at time {system.times.label(k)}. "
-            "Use 'ekf', an ensemble method or 4DVAR."
-        )
+                return "observation operator"
+        return ""
 
     def _progress(self, context: Context, state: KalmanState) -> Progress:
         return Progress.of_cycles(state.done, context.system)
@@ -105,7 +120,7 @@ def _mix(factor: Array, reach: Array) -> Array:
 def _is_bent(actual: Array, base: Array, weights: Array, changes: Array, noise: Array) -> bool:
     """Whether `actual` (p,) differs from `base` plus the weighted `changes` (r, p) by more than noise explains."""
     size = np.linalg.norm(weights[:, None] * changes, axis=0)
-    allowed = 1e-4 * size + 8 * (1 + np.sqrt(len(weights))) * noise + 1e-12 * np.abs(base)
+    allowed = 1e-4 * size + 6 * np.sqrt(2 + len(weights) / 4) * noise + 1e-12 * np.abs(base)
     return bool((np.abs(actual - base - weights @ changes) > allowed).any())
 
 

@@ -22,6 +22,7 @@ from assim.methods.robust import linearized
 from assim.methods.robust.convex import FEASIBLE, Convex, Solved
 from assim.methods.robust.gauss_newton import Point, control_count, evaluate, line_search
 from assim.methods.robust.l1_ball import Quadratic, require_matrix_free, within_ball
+from assim.methods.roughness import check_slopes
 from assim.methods.variational.base import NEAR
 from assim.methods.variational.trajectory import states_are_free
 
@@ -143,7 +144,7 @@ class Robust(Method):
             start = np.tile(self.first_guess, (len(system.times), 1)), None
         point = context.call(evaluate, *start, self._penalized(system))
         check_from_background(context)
-        return RobustState(point.states, point.residuals, precision_of(context))
+        return RobustState(point.states, point.residuals, precision_of(context).along(context, point.states))
 
     def _step(self, context: Context, state: RobustState) -> RobustState:
         if self.l1_radius:
@@ -246,6 +247,8 @@ class Robust(Method):
         if system.bounds:  # against rounding
             states = system.bounds.clip(states, range(system.layout.size))
         context.record.trajectory(states, state.spreads)
+        if state.spreads is not None and len(states) > 1:
+            check_slopes(context, state.precision, state.states, state.spreads)
         context.record.column("weight", 0, weights)
         factor = None if state.covariance is None else factor_of(state.covariance)
         return Outcome(status, attrs, warning, list(state.rows), factor=factor, note=note)

@@ -21,7 +21,7 @@ from assim.methods.variational.trajectory import Series, Step, Trajectory, build
 
 _START_PASSES = 3
 _LONGEST = 4.0
-# In posterior standard deviations. The loop goes on to half of this, since the distance is only estimated.
+# In posterior standard deviations.
 NEAR = 0.5
 
 
@@ -94,7 +94,9 @@ class FourDVar(Damping, MaybeHuber, Method):
             raise RunError("The background's free run is so far from the observations that its cost overflows.")
         for k, mean in enumerate(best.states):
             context.record.estimate("forecast", k, mean, None)
-        state = VariationalState(Search(best, best.cost, self.gamma), precision_of(context), best.cost, 0)
+        state = VariationalState(
+            Search(best, best.cost, self.gamma), precision_of(context).along(context, best.states), best.cost, 0
+        )
         if self.first_guess == "smoother":
             best = self._first_guess(context, state)
         return replace(state, search=Search(best, best.cost, self.gamma), first_guess_cost=best.cost)
@@ -167,6 +169,7 @@ class FourDVar(Damping, MaybeHuber, Method):
         if distance <= NEAR and not cut_short:
             return {"status": "converged"}
         far = f"A variable may lie up to {distance:.2g} posterior standard deviations from the minimum."
+        far = far if distance > NEAR else "That was too soon to tell."
         if stop_reason == "small_decrease" and self._has_own_tolerance():
             return {"status": "not_converged", "note": f"The run stopped at the given tolerance. {far}"}
         why = {
@@ -230,5 +233,5 @@ class _Rule:
         # Forward differences magnify the noise in what is on offer, but not in what a step gains.
         gained = point.cost - trial.cost if trial else 0.0
         unresolved = on_offer < noise / (tau or 1.0) and gained < noise / 4
-        near = math.sqrt(2 * self.gap) <= NEAR / 2
+        near = math.sqrt(2 * self.gap) <= 0.8 * NEAR
         return (small and method._has_own_tolerance()) or (near and (small or unresolved))

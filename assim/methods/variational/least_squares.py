@@ -154,7 +154,10 @@ class _Rule:
             count = options.cg_iterations if options.step == "cg" else 1
             step = conjugate_gradients(hessian, -gradient, iterations=count).solution
         if exact and not options.rank:
-            undamped = np.linalg.lstsq(jacobian, residual)[0]
+            sizes = np.linalg.norm(jacobian, axis=0) + (
+                ~jacobian.any(axis=0)
+            )  # So that no unit makes it look singular.
+            undamped = np.linalg.lstsq(jacobian / sizes, residual)[0] / sizes
         cost = self.cost(point + step)
         return Proposal(
             point + step if np.isfinite(cost) else None,
@@ -168,6 +171,7 @@ class _Rule:
 
     def _settled(self, point: Array, residual: Array, jacobian: Array, step: Array) -> str:
         tolerance = self.options.tolerance
-        if np.linalg.norm(step) < tolerance * (np.linalg.norm(point) + tolerance):
+        effects = np.linalg.norm(jacobian, axis=0)  # They take the parameters' units out.
+        if np.linalg.norm(effects * step) < tolerance * (np.linalg.norm(effects * point) + tolerance):
             return "small_step"
         return "small_decrease" if np.sum((jacobian @ step) ** 2) < tolerance * residual @ residual else ""

@@ -12,6 +12,7 @@ from assim.methods.base import Context, Outcome
 from assim.methods.kalman.extended import extended_cycle, propagate
 from assim.methods.kalman.recursion import Link, dense_memory, smooth
 from assim.methods.precision import Precision
+from assim.methods.roughness import check_slopes
 from assim.methods.variational.base import Solved, VariationalState
 from assim.methods.variational.cycling import Cycling
 from assim.methods.variational.loop import CLASSIC_PROBABILITY
@@ -63,6 +64,7 @@ class LM(Cycling):
         covariances = solution.covariances()
         spreads = reduced.spreads(covariances)
         context.record.trajectory(best.states, spreads)
+        check_slopes(context, state.precision, best.states, spreads)
         # A spread that is only rounding says nothing of the distance.
         resolved = spreads > 1e-7 * spreads.max(axis=0) + 1e-14 * np.abs(best.states)
         distance = np.max(np.abs(reduced.expand(solution.states))[resolved] / spreads[resolved], initial=0.0)

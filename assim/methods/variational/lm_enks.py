@@ -19,6 +19,7 @@ from assim.methods.ensemble.base import DEFAULT_MEMBERS, MemberCount, require_po
 from assim.methods.ensemble.fading import Past, smooth_backwards
 from assim.methods.ensemble.local import MaybeLocalized, taper_for
 from assim.methods.precision import Precision
+from assim.methods.roughness import check_slope
 from assim.methods.variational.base import Solved, VariationalState
 from assim.methods.variational.cycling import Cycling
 from assim.methods.variational.localized_step import Geometry, localized_step
@@ -139,7 +140,10 @@ class LMEnKS(MaybeLocalized, Cycling):
         self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
     ) -> Solved:
         members, stream = self._count(len(state.search.rows)), context.stream.at("step", label)
-        problem = Linearized(context.system, about, gamma, self._tau(context, gamma, state), self.covariance_scale)
+        reach = state.precision.member_reach(context.system) if self.tau is None else None
+        problem = Linearized(
+            context.system, about, gamma, self._tau(context, gamma, state), self.covariance_scale, reach
+        )
         row = {"tau": problem.tau, "members": members}
         # Only about an iterate, which has no gaps, is any combination of members a step.
         at_iterate = isinstance(label, int)
@@ -157,7 +161,14 @@ class LMEnKS(MaybeLocalized, Cycling):
         best, members = state.search.point, self._count(len(state.search.rows) - 1)
         if self.window and context.keep_members:  # All windows must give equally many.
             members = self._count(self.iterations)
-        problem = Linearized(context.system, best, 0.0, state.precision.taus(context.system)[0])
+        system, precision = context.system, state.precision
+        problem = Linearized(system, best, 0.0, precision.taus(system)[0], reach=precision.member_reach(system))
+        if (error := precision.member_error(system)) > 1:
+            context.record.warn(
+                "spread",
+                f"Across a prior this wide, the errors of the finite differences come to {error:.2g} times the rows' "
+                "errors, so the spread may be too large. Narrow the prior, or use 'lm'.",
+            )
         stream = context.stream.at("posterior")
         if radii := self._radii():
             narrowing: Array | None
@@ -170,7 +181,9 @@ class LMEnKS(MaybeLocalized, Cycling):
             updates = (narrowing_of(stage.forecast.tiles(), stage.analysis) for stage in stages if stage.transform)
             narrowing = math.prod(updates, start=np.ones(final.size)) if self.inflation != 1 else None
         for k, increments in zip(reversed(range(len(best.states))), smoothed, strict=True):
-            context.record.estimate("analysis", k, best.states[k], moments(increments)[0][1])
+            context.record.estimate("analysis", k, best.states[k], spread := moments(increments)[0][1])
+            if k + 1 < len(best.states):
+                check_slope(context, precision, best.states[k], spread, k + 1)
             if context.keep_members:
                 context.record.members(k, _centred_on(best.states[k], increments))
         return Outcome(ensemble=_centred_on(best.states[-1], final), narrowing=narrowing)

@@ -20,7 +20,7 @@ from assim.engine.ensemble import Blocks, Tiles, as_slice
 from assim.linalg.gain import Gain
 from assim.methods.base import Context
 from assim.methods.ensemble.local import local_problems, observation_positions, taper_for
-from assim.methods.variational.smoother_pass import share_linearized
+from assim.methods.variational.smoother_pass import sampling_margin, share_linearized
 from assim.methods.variational.trajectory import Linearized, Series, Step
 
 
@@ -237,4 +237,4 @@ def _gap(slopes: Array, hessian: Array, random: int, unknowns: int) -> float:
         return float(slopes[:count] @ inverse @ slopes[:count]) / 2, float(np.trace(inverse))
 
     by_chance, trace = gain(random)
-    return gain(len(slopes))[0] + (by_chance / trace if unknowns > random and trace else 0.0)
+    return gain(len(slopes))[0] + (sampling_margin(random) * by_chance / trace if unknowns > random and trace else 0.0)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.special import chdtri
 
 from assim.arrays import Array
 from assim.core.random import Stream
@@ -33,7 +34,7 @@ class Stage:
 
 
 def share_linearized(context: Context, problem: Linearized) -> Handle:
-    settings = (problem.about, problem.gamma, problem.tau, problem.scale)
+    settings = (problem.about, problem.gamma, problem.tau, problem.scale, problem.reach)
     return context.engine.submit(Linearized, context.shared, *settings)
 
 
@@ -127,7 +128,7 @@ def _gap(system: System, problem: Linearized, slopes: Array, transforms: list[Tr
     members lose spread in directions that no observation narrowed, by the factor that the updates take from a
     random pattern of members. That is made up for.
     """
-    members, kept = len(slopes), 1.0
+    members, kept, doubt = len(slopes), 1.0, 1.0
     if system.noise_ranks().sum() >= members:
         patterns = Stream(0).normal(range(members), _PATTERNS)
         patterns -= patterns.mean(axis=0)
@@ -135,7 +136,13 @@ def _gap(system: System, problem: Linearized, slopes: Array, transforms: list[Tr
         for transform in filter(None, transforms):
             patterns += transform.increment(patterns)
         kept = max(float(np.var(patterns, axis=0).sum() * members / before), 1e-300)
-    return float(np.var(slopes, ddof=1)) / (2 * problem.scale * problem.variance * kept)
+        doubt = sampling_margin(members - 1)
+    return doubt * float(np.var(slopes, ddof=1)) / (2 * problem.scale * problem.variance * kept)
+
+
+def sampling_margin(freedom: int) -> float:
+    """A variance is over this many times its estimate from so many squares only once in a thousand."""
+    return float(freedom / chdtri(freedom, 0.999))
 
 
 def _control_term(noise: Array, target: Array, scale: float) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from assim.arrays import Array
 from assim.core.system import System
 from assim.errors import NonFiniteError
+from assim.linalg.differences import steps_within
 from assim.linalg.losses import Loss
 from assim.methods.reweighting import huber_weights
 
@@ -116,6 +117,7 @@ class Linearized:
     gamma: float
     tau: float = 1.0
     scale: float = 1.0
+    reach: Array | None = None  # If given, each member has its own tau, at which some element moves by this much.
 
     @property
     def variance(self) -> float:
@@ -136,10 +138,14 @@ class Linearized:
     def forecast(self, states: Array | None, noise: Array | None, k: int, first: int | None) -> Array:
         if states is None:
             return np.atleast_2d(self.offset(noise, k))
-        moved = self.system.advance(self.about.states[k - 1] + self.tau * states, k, first)
-        return (moved - self.about.forecasts[k]) / self.tau + self.offset(noise, k)
+        tau = self._taus(states)
+        moved = self.system.advance(self.about.states[k - 1] + tau * states, k, first)
+        return (moved - self.about.forecasts[k]) / tau + self.offset(noise, k)
+
+    def _taus(self, states: Array) -> Array | float:
+        return self.tau if self.reach is None else steps_within(states, self.reach)
 
     def innovations(self, states: Array, k: int, first: int | None) -> Array:
-        base = self.about.innovations[k]
-        moved = self.system.innovations(self.about.states[k] + self.tau * states, k, first)
-        return (base + (moved - base) / self.tau) * (self.about.scales[k] / np.sqrt(self.scale))
+        base, tau = self.about.innovations[k], self._taus(states)
+        moved = self.system.innovations(self.about.states[k] + tau * states, k, first)
+        return (base + (moved - base) / tau) * (self.about.scales[k] / np.sqrt(self.scale))

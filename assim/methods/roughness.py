@@ -1,0 +1,52 @@
+"""Noticing a model whose slope at one state says little of its slope across the errors there."""
+
+import numpy as np
+
+from assim.arrays import Array
+from assim.core.system import System
+from assim.errors import RunError
+from assim.linalg.differences import directional_derivatives
+from assim.methods.base import Context
+from assim.methods.precision import Precision
+
+_WIDER = 0.2  # of the spread
+_DISAGREEMENT = 0.25
+_MOST_TIMES = 64
+
+
+def check_slope(context: Context, precision: Precision, state: Array, spread: Array, k: int) -> None:
+    """Compare two central differences of the step from `state` to time k: the method's, and a wider one."""
+    if context.first_release or context.system.model.affine() or not spread.any():
+        return
+    if (element := context.call(_rough_element, precision, state, spread, k)) is not None:
+        context.record.warn(
+            "roughness",
+            f"From time {context.system.times.label(k - 1)}, the model's slope in "
+            f"{context.system.layout.describe(element)} differs between a small step and one of a fifth of the "
+            "spread, so the spread is unreliable. If the model has an adaptive solver, tighten its tolerance. If it "
+            "has a switch there, use an ensemble filter or enks.",
+        )
+
+
+def check_slopes(context: Context, precision: Precision, states: Array, spreads: Array) -> None:
+    """Along a trajectory (K, n)."""
+    for k in range(1, len(states), -(-len(states) // _MOST_TIMES)):
+        check_slope(context, precision, states[k - 1], spreads[k - 1], k)
+
+
+def _rough_element(system: System, precision: Precision, state: Array, spread: Array, k: int) -> int | None:
+    direction = (spread * np.where(np.cos(np.arange(len(spread)) ** 2) > -0.5, 1.0, -1.0))[None]
+    if system.model.tangent(state, direction, system.times.interval(k)) is not None:
+        return None
+    reach = precision.model_reach(system, state, state, direction)
+    try:
+        fine, wide = (
+            directional_derivatives(lambda rows: system.advance(rows, k), state, direction, own)[0]
+            for own in (reach, _WIDER * spread)
+        )
+    except RunError:  # The model need not be defined that far out.
+        return None
+    sizes = np.max([np.abs(fine), np.abs(wide), spread], axis=0)
+    rough = np.abs(fine - wide) > _DISAGREEMENT * sizes + 10 * precision.model_noise(state) / _WIDER
+    rough &= spread > 0
+    return int(rough.argmax()) if rough.any() else None
