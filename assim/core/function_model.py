@@ -74,6 +74,10 @@ class _Calls(Propagator):
     def timeless(self) -> bool:
         return self.function.takes == "ensemble" and "t" not in self.function.wanted
 
+    @property
+    def has_tangent(self) -> bool:
+        return self.derivative is not None
+
     def _steps(self, interval: Interval) -> Iterator[dict[str, Any]]:
         count = int(self.counts[interval.index - 1])
         dt = interval.length / count

@@ -20,6 +20,10 @@ class Propagator(ABC):
         return False
 
     @property
+    def has_tangent(self) -> bool:
+        return type(self).tangent is not Propagator.tangent
+
+    @property
     def ignores_length(self) -> bool:
         """Whether it takes one step for each interval, however long that is."""
         return False

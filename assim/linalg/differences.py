@@ -17,6 +17,7 @@ SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 _OFFSETS = np.array([-1.0, -0.7182, -0.3141, 0.0577, 0.4142, 0.6931, 0.9887])
 _POWERS = np.vander(_OFFSETS, 4, increasing=True)
 _FIT = np.linalg.pinv(_POWERS)
+_SIXTH_DIFFERENCE = np.linalg.svd(np.vander(_OFFSETS, 6))[0][:, -1]  # blind to any polynomial up to degree 5
 _FIRST_WIDTH = 1e-4
 # Of a fit's residual over the change that it fits: what needs no closer look, and what hides the slope.
 _SMOOTH, _ROUGH = 1e-7, 0.02
@@ -56,7 +57,12 @@ class Noise:
     level: Array  # the standard deviation of what no smooth function explains
     relative: Array  # the part of a result's size that its noise is at least
     response: Array  # the change over a length of 1, if the function stayed as it is here
-    bend: float  # the function is nearly linear over lengths below 1 / bend. At least 1.
+    curving: float  # the function is nearly linear over lengths below 1 / curving
+
+    @property
+    def bend(self) -> float:
+        """What the scale is divided by, to be such a length."""
+        return max(self.curving, 1.0)
 
     def at(self, values: Array) -> Array:
         """The noise of results of these sizes."""
@@ -65,7 +71,7 @@ class Noise:
     def or_worse(self, other: "Noise") -> "Noise":
         """What holds for both of two measurements."""
         level, relative = np.maximum(self.level, other.level), np.maximum(self.relative, other.relative)
-        return Noise(level, relative, other.response, max(self.bend, other.bend))
+        return Noise(level, relative, other.response, max(self.curving, other.curving))
 
 
 class _Fit(NamedTuple):
@@ -74,6 +80,7 @@ class _Fit(NamedTuple):
     slope: Array
     curvature: Array  # the size of the nonlinear terms over a length of 1, where they stand out of the residual
     residual: Array
+    jagged: Array  # whether the residual is no smooth function's, which a higher degree would take out
     variation: Array
     size: Array
     single: Array  # whether the results fit in single precision
@@ -103,7 +110,8 @@ def _fit(function: Rowwise, point: Array, direction: Array, width: float) -> _Fi
     with np.errstate(over="ignore"):  # Whole numbers, such as a flag's, fit in any precision.
         single = (values == values.astype(np.float32)).all(axis=0) & ((values % 1).any(axis=0) | (size > 2**23))
     curvature = np.maximum(square / width**2, np.sqrt(slope * cube / width**3))
-    return _Fit(slope, curvature, residual, np.ptp(values, axis=0), size, single)
+    jagged = np.abs(_SIXTH_DIFFERENCE @ changes) > 0.05 * residual
+    return _Fit(slope, curvature, residual, jagged, np.ptp(values, axis=0), size, single)
 
 
 def _ladder(function: Rowwise, point: Array, direction: Array) -> list[_Fit]:
@@ -153,9 +161,9 @@ def measure_noise(function: Rowwise, point: Array, scale: Array, units: Array, p
     # A solver's tolerance, or a switch, shows only as jumps over the longer stretch.
     for fit in filter(None, (longer, *further)):
         smooth = response * width * (curving * width) ** 3 / 10
-        level = np.where(fit.residual > smooth, np.maximum(level, fit.residual), level)
+        level = np.where(fit.jagged & (fit.residual > smooth), np.maximum(level, fit.residual), level)
     single = np.all([fit.single for fit in fits], axis=0)
-    return Noise(level, np.where(single, SINGLE_EPSILON, DOUBLE_EPSILON) / 3, response, bend)
+    return Noise(level, np.where(single, SINGLE_EPSILON, DOUBLE_EPSILON) / 3, response, curving)
 
 
 def _floor_of(residuals: Array) -> Array:

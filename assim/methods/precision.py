@@ -81,21 +81,24 @@ class Measured(Precision):
 
     scale: Array  # (n,), the errors' size, or the model's response to them where an element has no error
     model: Noise
-    bend: float  # of the model or the operator, whichever is more
+    curving: float  # as in `Noise`, of the model or the operator, whichever is more
     operator_ratio: float  # a function's noise, over its response to a move by `scale`
     seen_level: float  # the noise of a whitened innovation, the model's included
     seen_relative: float  # and the part of a whitened value that it is at least
     seen_size: float  # the largest whitened value that was probed
     seen_response: float  # the largest whitened response to a move by `scale`
     linear: bool = False  # whether the method needs a linear problem, on which long steps are exact
+    probes_model: bool = True  # whether the model's noise matters to the method
 
     @classmethod
-    def of(cls, context: Context, linear: bool = False) -> "Measured":
+    def of(cls, context: Context, linear: bool, probes_model: bool) -> "Measured":
         """At the background."""
         system = context.system
         state, scale = system.background.astype(float), system.error_scale
-        none = Noise(np.zeros(len(state)), np.full(len(state), DOUBLE_EPSILON / 3), scale, 1.0)
-        measured = cls(scale, none, 1.0, 0.0, 0.0, DOUBLE_EPSILON, 1.0, 0.0, linear)._with_model(context, state, 1)
+        none = Noise(np.zeros(len(state)), np.full(len(state), DOUBLE_EPSILON / 3), scale, 0.0)
+        measured = cls(scale, none, 0.0, 0.0, 0.0, DOUBLE_EPSILON, 1.0, 0.0, linear, probes_model)._with_model(
+            context, state, 1
+        )
         # An element with little error of its own may get much from the others, and must then be probed by that much.
         if (fed := measured.model.response > 10 * scale).any():
             measured = replace(measured, scale=np.where(fed, measured.model.response, scale), model=none)
@@ -111,6 +114,10 @@ class Measured(Precision):
         return measured
 
     @property
+    def bend(self) -> float:
+        return max(self.curving, 1.0)
+
+    @property
     def _probes(self) -> int:
         """The test for linearity must not take noise for a bend in any element."""
         return 3 if self.linear else 1
@@ -118,11 +125,13 @@ class Measured(Precision):
     def _with_model(self, context: Context, state: Array, k: int) -> "Measured":
         """After a probe of the step from `state` to time k."""
         system, scale = context.system, self.scale
-        if k >= len(system.times) or (system.model.affine() and (k > 1 or scale.all())):
+        if k >= len(system.times) or not (self.probes_model or (k == 1 and not scale.all())):
             return self
         found = measure_noise(lambda rows: context.map_rows(System.advance, rows, k), state, scale, scale, self._probes)
         relative = max(self.seen_relative, float(found.relative.max()))
-        return replace(self, model=self.model.or_worse(found), bend=max(self.bend, found.bend), seen_relative=relative)
+        return replace(
+            self, model=self.model.or_worse(found), curving=max(self.curving, found.curving), seen_relative=relative
+        )
 
     def _with_operator(self, context: Context, state: Array, k: int) -> "Measured":
         if context.system.batches[k] is None:
@@ -159,6 +168,7 @@ class Measured(Precision):
     def _reach(self, spread: Array, noise: Array, ratio: float) -> Array:
         if self.linear:
             return np.maximum(np.maximum(self.scale, spread), 1e3 * noise)
+        ratio /= np.clip(self.curving, 0.1, 1.0) ** 2  # What is nearly straight allows longer steps.
         # Once observations have narrowed a vague prior, it says nothing about the scale any more.
         return reach_for(np.minimum(self._scale_for(spread), 1e3 * spread), noise, ratio)
 
@@ -243,7 +253,7 @@ def _probe_operator(
     own, response = noise.at(batch.values), np.maximum(noise.response, std)
     passed_on = noise.response * upper_quartile(model_noise[scale > 0] / scale[scale > 0])
     return {
-        "bend": noise.bend,
+        "curving": noise.curving,
         "operator_ratio": upper_quartile(own / response),
         "seen_level": np.max(np.maximum(own, passed_on) / std),
         "seen_relative": noise.relative.max(),
@@ -291,6 +301,10 @@ class Assumed(Precision):
         return self.rounding * np.abs(moved)
 
 
-def precision_of(context: Context, linear: bool = False) -> Precision:
-    """`linear` says that the method refuses any other problem."""
-    return context.call(Assumed.of) if context.first_release else Measured.of(context, linear)
+def precision_of(context: Context, linear: bool = False, uses_tangent: bool = True) -> Precision:
+    """`linear` says that the method refuses any other problem. One that `uses_tangent` may need no differences."""
+    if context.first_release:
+        return context.call(Assumed.of)
+    model = context.system.model
+    exact = model.affine() is not None or (model.has_tangent and uses_tangent and not linear)
+    return Measured.of(context, linear, probes_model=not exact)

@@ -16,7 +16,7 @@ _MOST_TIMES = 64
 
 def check_slope(context: Context, precision: Precision, state: Array, spread: Array, k: int) -> None:
     """Compare two central differences of the step from `state` to time k: the method's, and a wider one."""
-    if context.first_release or context.system.model.affine() or not spread.any():
+    if context.first_release or context.system.model.has_tangent or not spread.any():
         return
     if (element := context.call(_rough_element, precision, state, spread, k)) is not None:
         context.record.warn(
@@ -36,8 +36,6 @@ def check_slopes(context: Context, precision: Precision, states: Array, spreads:
 
 def _rough_element(system: System, precision: Precision, state: Array, spread: Array, k: int) -> int | None:
     direction = (spread * np.where(np.cos(np.arange(len(spread)) ** 2) > -0.5, 1.0, -1.0))[None]
-    if system.model.tangent(state, direction, system.times.interval(k)) is not None:
-        return None
     reach = precision.model_reach(system, state, state, direction)
     try:
         fine, wide = (

@@ -57,6 +57,7 @@ class FourDVar(Damping, MaybeHuber, Method):
     first_guess: Literal["smoother", "background"] = "smoother"
     reintegrate: bool = True
 
+    _uses_tangent: ClassVar[bool] = True
     _patience: ClassVar[int] = 1
 
     @abstractmethod
@@ -95,7 +96,10 @@ class FourDVar(Damping, MaybeHuber, Method):
         for k, mean in enumerate(best.states):
             context.record.estimate("forecast", k, mean, None)
         state = VariationalState(
-            Search(best, best.cost, self.gamma), precision_of(context).along(context, best.states), best.cost, 0
+            Search(best, best.cost, self.gamma),
+            precision_of(context, uses_tangent=self._uses_tangent).along(context, best.states),
+            best.cost,
+            0,
         )
         if self.first_guess == "smoother":
             best = self._first_guess(context, state)

@@ -44,6 +44,7 @@ class LMEnKS(MaybeLocalized, Cycling):
 
     name: ClassVar[str] = "lm_enks"
     _patience: ClassVar[int] = 2
+    _uses_tangent: ClassVar[bool] = False
 
     members: MemberCount = DEFAULT_MEMBERS
     growth: float = Field(default=1.0, ge=1)
