@@ -4,25 +4,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from assim.errors import FitWarning, InputError, RunError
-from assim.version import __version__
+from assim.support.version import __version__
 
 if TYPE_CHECKING:
-    from assim import kernels, models
-    from assim.analysis.analyze import analyze
-    from assim.core.compression import compress
-    from assim.core.constraints import Constraint
-    from assim.core.covariance import Dense, Diagonal, LowRank
-    from assim.core.observations import Observations
-    from assim.core.parameters import Parameter
-    from assim.core.problem import Problem
-    from assim.core.result_files import open_result
-    from assim.core.spatial import Spatial
-    from assim.diagnostics import plots
+    from assim import kernels, models, plots
+    from assim.covariance.compression import compress
+    from assim.covariance.spatial import Spatial
+    from assim.covariance.stated import Dense, Diagonal, LowRank
     from assim.diagnostics.scores import diagnose
     from assim.experiment.experiment import Experiment
     from assim.experiment.sweep import sweep
-    from assim.forecasting import forecast
-    from assim.io.readers.observations import read_observations
     from assim.linalg.cg import conjugate_gradients
     from assim.methods.ensemble.enkf import EnKF
     from assim.methods.ensemble.enks import EnKS
@@ -35,25 +26,33 @@ if TYPE_CHECKING:
     from assim.methods.variational.least_squares import least_squares
     from assim.methods.variational.lm import LM
     from assim.methods.variational.lm_enks import LMEnKS
-    from assim.regression.machine import smooth
-    from assim.runner import run
+    from assim.observations.table import Observations
+    from assim.offline.analyze import analyze
+    from assim.problem.constraints import Constraint
+    from assim.problem.parameters import Parameter
+    from assim.problem.problem import Problem
+    from assim.readers.observations import read_observations
+    from assim.running.forecast import forecast
+    from assim.running.run import run
+    from assim.series.smooth import smooth
+    from assim.state.result_files import open_result
 
 # Names are imported on first use, so that the command line starts at once.
 _HOMES = {
-    "analysis.analyze": ["analyze"],
-    "core.compression": ["compress"],
-    "core.constraints": ["Constraint"],
-    "core.covariance": ["Dense", "Diagonal", "LowRank"],
-    "core.observations": ["Observations"],
-    "core.parameters": ["Parameter"],
-    "core.problem": ["Problem"],
-    "core.spatial": ["Spatial"],
+    "offline.analyze": ["analyze"],
+    "covariance.compression": ["compress"],
+    "problem.constraints": ["Constraint"],
+    "covariance.stated": ["Dense", "Diagonal", "LowRank"],
+    "observations.table": ["Observations"],
+    "problem.parameters": ["Parameter"],
+    "problem.problem": ["Problem"],
+    "covariance.spatial": ["Spatial"],
     "diagnostics.scores": ["diagnose"],
     "experiment.experiment": ["Experiment"],
     "experiment.sweep": ["sweep"],
-    "core.result_files": ["open_result"],
-    "forecasting": ["forecast"],
-    "io.readers.observations": ["read_observations"],
+    "state.result_files": ["open_result"],
+    "running.forecast": ["forecast"],
+    "readers.observations": ["read_observations"],
     "linalg.cg": ["conjugate_gradients"],
     "methods.registry": [
         "EnKF",
@@ -72,11 +71,11 @@ _HOMES = {
         "Robust",
     ],
     "methods.variational.least_squares": ["least_squares"],
-    "regression.machine": ["smooth"],
-    "runner": ["run"],
+    "series.smooth": ["smooth"],
+    "running.run": ["run"],
 }
 
-_MODULES = {"kernels": "assim.kernels", "models": "assim.models", "plots": "assim.diagnostics.plots"}
+_MODULES = {"kernels": "assim.kernels", "models": "assim.models", "plots": "assim.plots"}
 
 __all__ = [
     "CGKF", "CGVKF", "EKF", "ETKF", "KF", "LETKF", "LM", "RTS", "VKF", "CGEnKF", "Constraint", "Dense", "Diagonal",

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from assim.cli.arguments import build_parser
 from assim.errors import InputError, RunError
-from assim.stopping import Stopped
+from assim.running.stopping import Stopped
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -3,7 +3,7 @@
 import argparse
 
 from assim.cli import commands, files
-from assim.version import __version__
+from assim.support.version import __version__
 
 
 def _add_experiment(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, get_args
 
 from assim.cli.printing import output_on_stderr, print_table, show
 from assim.errors import InputError
-from assim.shipped import Kind, find_shipped, shipped, title_of
+from assim.support.shipped import Kind, find_shipped, shipped, title_of
 
 if TYPE_CHECKING:
     from assim.experiment.experiment import Experiment
@@ -50,8 +50,8 @@ def run(arguments: Namespace) -> None:
 
 def forecast(arguments: Namespace) -> None:
     from assim.diagnostics.summary import summary
-    from assim.forecasting import forecast as run_on
-    from assim.forecasting import times_after
+    from assim.running.forecast import forecast as run_on
+    from assim.running.forecast import times_after
 
     options, times = _options(arguments, "_forecast"), arguments.times
     with output_on_stderr():
@@ -93,7 +93,7 @@ def submit(arguments: Namespace) -> None:
     from assim.cluster.batch import STATUS_COMMANDS, job_class
     from assim.experiment.plan import Plan
     from assim.experiment.submit import Submission
-    from assim.runner import Options
+    from assim.running.run import Options
 
     experiment = _load(arguments)
     if arguments.over or arguments.repeats is not None or experiment._sweep.over:

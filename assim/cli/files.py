@@ -46,8 +46,8 @@ def _conserved(texts: list[str]) -> dict[str, Any]:
 
 
 def analyze(arguments: Namespace) -> None:
-    from assim.analysis.analyze import analyze as analyze_ensemble
     from assim.diagnostics.summary import summary
+    from assim.offline.analyze import analyze as analyze_ensemble
 
     std: Any = None
     if len(arguments.std) == 1 and "=" not in arguments.std[0]:
@@ -73,8 +73,8 @@ def analyze(arguments: Namespace) -> None:
 
 
 def observations(arguments: Namespace) -> None:
-    from assim.io.readers.observations import read_observations
-    from assim.io.series import csv_text
+    from assim.readers.observations import read_observations
+    from assim.support.csv_writing import csv_text
 
     options = {name: getattr(arguments, name) for name in _READING}
     table = read_observations(arguments.file, variables=arguments.variables, **options)
@@ -92,11 +92,11 @@ def observations(arguments: Namespace) -> None:
 
 
 def smooth(arguments: Namespace) -> None:
-    from assim.io.output import Output
-    from assim.io.readers.options import ReadOptions
-    from assim.io.readers.series import read_series
-    from assim.io.series import write_csv
-    from assim.regression.machine import smooth as smooth_series
+    from assim.readers.options import ReadOptions
+    from assim.readers.series import read_series
+    from assim.series.smooth import smooth as smooth_series
+    from assim.support.csv_writing import write_csv
+    from assim.support.output import Output
 
     source, path = Path(arguments.file).expanduser(), Path(arguments.output).expanduser()
     options = ReadOptions.from_table({name: getattr(arguments, name) for name in _READING}, "")
@@ -122,9 +122,9 @@ def smooth(arguments: Namespace) -> None:
 
 
 def plot(arguments: Namespace) -> None:
-    from assim.core.result_files import open_result
-    from assim.diagnostics.plots import overview
-    from assim.io.output import Output
+    from assim.plots import overview
+    from assim.state.result_files import open_result
+    from assim.support.output import Output
 
     path = Path(arguments.output or f"{Path(arguments.result).stem}.png")
     if (kind := path.suffix[1:].lower()) not in ("png", "pdf", "svg", "jpg", "jpeg"):

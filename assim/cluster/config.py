@@ -9,9 +9,9 @@ from dask.utils import parse_bytes
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
 
 from assim.errors import InputError
-from assim.io.text import read_text, require_readable
-from assim.settings import MOST_LEVELS, Settings, too_deep, with_lower_keys
-from assim.shipped import find_file
+from assim.support.settings import MOST_LEVELS, Settings, too_deep, with_lower_keys
+from assim.support.shipped import find_file
+from assim.support.text import read_text, require_readable
 
 
 def _bytes(value: Any) -> int:

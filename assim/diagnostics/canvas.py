@@ -9,8 +9,8 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from assim.arrays import Array
-from assim.core.times import as_times, calendar_of, to_numbers
+from assim.state.times import as_times, calendar_of, to_numbers
+from assim.support.arrays import Array
 
 ANALYSIS, FORECAST, TRUTH, OBSERVED = "#1f77b4", "#999999", "#000000", "#d95f02"
 

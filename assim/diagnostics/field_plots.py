@@ -8,16 +8,16 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
-from assim.arrays import Array
-from assim.core.conventions import NAMES, kind_of, sense_of, time_name
-from assim.core.flags import Flag
-from assim.core.grid import axes_of, scattered_coordinates
-from assim.core.interpolation import interpolation_matrix
-from assim.core.layout import Layout
-from assim.core.times import Times, as_times, calendar_of, in_calendar
 from assim.diagnostics.canvas import ANALYSIS, FORECAST, OBSERVED, TRUTH, canvas, label, legend, plain, time_axis
 from assim.diagnostics.scores import observation_rows, require_result
 from assim.errors import InputError, suggest
+from assim.geometry.grid import axes_of, scattered_coordinates
+from assim.observations.flags import Flag
+from assim.observations.interpolation import interpolation_matrix
+from assim.state.conventions import NAMES, kind_of, sense_of, time_name
+from assim.state.layout import Layout
+from assim.state.times import Times, as_times, calendar_of, in_calendar
+from assim.support.arrays import Array
 
 _MOST_MARKERS = 2000
 

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
-from assim.core.flags import Flag
 from assim.diagnostics.canvas import ANALYSIS, FORECAST, OBSERVED, TRUTH, canvas, legend, logarithmic, plain, time_axis
 from assim.diagnostics.scores import observation_rows, rank_histogram, require_result
 from assim.errors import InputError
+from assim.observations.flags import Flag
 
 _MOST_BARS = 25
 

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
-from assim.arrays import Array
-from assim.core.flags import Flag
 from assim.errors import InputError
+from assim.observations.flags import Flag
+from assim.support.arrays import Array
 
 _MEANINGS = {
     "rmse": "root mean square of analysis minus truth",

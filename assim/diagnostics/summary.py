@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from assim.core.flags import Flag
+from assim.observations.flags import Flag
 
 _FIGURES = (
     "status",

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from assim.arrays import Array, plain
-from assim.core.bounds import Bounds
-from assim.core.member_files import MemberFiles
 from assim.engine.base import Engine, Handle
 from assim.linalg.transform import Transform
+from assim.problem.bounds import Bounds
+from assim.state.member_files import MemberFiles
+from assim.support.arrays import Array, plain
 
 _DOWNLOAD_VALUES = 2**21
 _ONE_TASK_VALUES = 2**16

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.arrays import Array
 from assim.engine.base import Engine, Handle
 from assim.engine.ensemble import as_slice
+from assim.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from assim.engine.base import Engine
 from assim.errors import ClusterError, InputError, NonFiniteError, RunError
 from assim.experiment.experiment import Experiment
 from assim.methods.registry import METHODS
-from assim.results.fingerprint import of_code, of_method, of_problem
-from assim.runner import Job, Options, execute
+from assim.running.checkpoints.fingerprint import of_code, of_method, of_problem
+from assim.running.run import Job, Options, execute
 
 Figures = dict[str, Any]
 SCALARS = ("rmse", "spread", "withheld_rmse", "window_end_rmse", "cost", "seconds")

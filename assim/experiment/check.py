@@ -4,11 +4,11 @@ import time
 
 import numpy as np
 
-from assim.core.problem import Problem
-from assim.core.system import System
 from assim.errors import InputError
 from assim.methods.base import Method
-from assim.results.recorder import result_bytes
+from assim.problem.problem import Problem
+from assim.problem.system import System
+from assim.running.recorder import result_bytes
 
 
 def check(problem: Problem, method: Method) -> dict[str, str]:

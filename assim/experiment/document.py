@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from assim.coupling.external import split_command
 from assim.errors import InputError
-from assim.io.text import read_text, require_readable
-from assim.models.external import split_command
-from assim.settings import MOST_LEVELS, require_shallow, shortened, too_deep, with_lower_keys
+from assim.support.settings import MOST_LEVELS, require_shallow, shortened, too_deep, with_lower_keys
+from assim.support.text import read_text, require_readable
 
 Table = dict[str, Any]
 

@@ -13,7 +13,6 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
-from assim.core.problem import Problem
 from assim.errors import InputError, suggest
 from assim.experiment.document import (
     Table,
@@ -25,13 +24,14 @@ from assim.experiment.document import (
     read_document,
     require_shallow_setting,
 )
-from assim.experiment.problem import Recipe
+from assim.experiment.recipe import Recipe
 from assim.experiment.sections import SweepSection, Tables, required
 from assim.methods.base import Method
 from assim.methods.registry import METHODS
-from assim.results.fingerprint import of_file, of_method
-from assim.runner import Job, Options, execute, warned
-from assim.shipped import find_file
+from assim.problem.problem import Problem
+from assim.running.checkpoints.fingerprint import of_file, of_method
+from assim.running.run import Job, Options, execute, warned
+from assim.support.shipped import find_file
 
 # How an external model is run, which may need changing after a failure.
 _INCIDENTAL = ("model.timeout", "model.retries", "model.folder")

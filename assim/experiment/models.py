@@ -9,20 +9,20 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from assim.arrays import Array
-from assim.core.conventions import time_name
-from assim.core.covariance import Covariance, Dense
-from assim.core.fields import read_fields
-from assim.core.model import Model
-from assim.core.times import Times, as_times, require_same_calendar, to_numbers
-from assim.core.user_function import Takes
+from assim.coupling.model import Model
+from assim.coupling.user_function import Takes
+from assim.covariance.stated import Covariance, Dense
 from assim.errors import InputError, suggest
 from assim.experiment.sections import Moment, required
 from assim.experiment.user_code import load_function, with_arguments
-from assim.limits import require_memory
 from assim.linalg.kernel_chains import step_covariances, transitions
 from assim.models import QG, External, Function, Heat, Linear, LinearInverse, Lorenz63, Lorenz96, Tracer
-from assim.settings import Settings
+from assim.state.conventions import time_name
+from assim.state.fields import read_fields
+from assim.state.times import Times, as_times, require_same_calendar, to_numbers
+from assim.support.arrays import Array
+from assim.support.limits import require_memory
+from assim.support.settings import Settings
 
 
 @dataclass(frozen=True)

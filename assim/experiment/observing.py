@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from assim.arrays import Array
-from assim.core.layout import Layout
-from assim.core.model import Model
-from assim.core.observations import Observations
-from assim.core.random import Stream
-from assim.core.user_function import UserFunction
+from assim.coupling.model import Model
+from assim.coupling.user_function import UserFunction
 from assim.errors import InputError
 from assim.experiment.sections import ObservationsSection, required
 from assim.experiment.user_code import load_function
-from assim.io.readers.observations import table_for
-from assim.io.readers.options import ReadOptions
-from assim.io.readers.table import withheld_rows
 from assim.models.built_in import BuiltIn
+from assim.observations.table import Observations
+from assim.readers.observations import table_for
+from assim.readers.options import ReadOptions
+from assim.readers.table import withheld_rows
+from assim.state.layout import Layout
+from assim.support.arrays import Array
+from assim.support.random import Stream
 
 
 def _scaled_power(states: Array, scale: float, power: int, layout: Layout) -> Array:

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from assim.core.problem import Problem
-from assim.core.result_files import RESULT_FORMAT
 from assim.errors import InputError
 from assim.experiment.cases import SCALARS, Figures, FromExperiment, FromProblem, Source
 from assim.experiment.document import file_named
 from assim.experiment.experiment import Experiment
 from assim.methods.base import Method
-from assim.results.fingerprint import of_file
-from assim.runner import Job
-from assim.version import __version__
+from assim.problem.problem import Problem
+from assim.running.checkpoints.fingerprint import of_file
+from assim.running.run import Job
+from assim.state.result_files import RESULT_FORMAT
+from assim.support.version import __version__
 
 _MOST_CASES = 10**6
 _SERIES = {"cost_by_iteration": "iteration", "rmse_by_cycle": "cycle"}

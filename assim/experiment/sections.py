@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
-from assim.arrays import Array
-from assim.core.correlation import Shape
-from assim.core.covariance import Covariance, Diagonal
-from assim.core.spatial import Spatial
-from assim.core.times import as_times, to_duration
-from assim.core.user_function import Takes
+from assim.coupling.user_function import Takes
+from assim.covariance.correlation import Shape
+from assim.covariance.spatial import Spatial
+from assim.covariance.stated import Covariance, Diagonal
 from assim.errors import InputError
-from assim.io.readers.options import ReadOptions
-from assim.limits import MOST_TIMES
-from assim.settings import Settings
+from assim.readers.options import ReadOptions
+from assim.state.times import as_times, to_duration
+from assim.support.arrays import Array
+from assim.support.limits import MOST_TIMES
+from assim.support.settings import Settings
 
 Moment = Annotated[float | date | datetime | str, Field(union_mode="smart")]
 Size = NonNegativeFloat | list[NonNegativeFloat] | dict[str, NonNegativeFloat]

@@ -12,15 +12,15 @@ from pathlib import Path
 
 from assim.cluster import batch
 from assim.cluster.config import Cluster, read_cluster
+from assim.cluster.placement import run_folder
 from assim.cluster.workers import worker_script
 from assim.errors import InputError
 from assim.experiment.document import input_files
 from assim.experiment.experiment import Experiment
-from assim.io.output import MANIFEST, checkpoint_folder, replace_text
-from assim.io.text import read_json
-from assim.placement import run_folder
-from assim.results.fingerprint import require_unchanged
-from assim.shipped import find_file
+from assim.running.checkpoints.fingerprint import require_unchanged
+from assim.support.output import MANIFEST, checkpoint_folder, replace_text
+from assim.support.shipped import find_file
+from assim.support.text import read_json
 
 _RECORD = "submission.json"
 SUBMISSION_FORMAT = 1

@@ -10,21 +10,21 @@ from typing import Any
 
 import xarray as xr
 
-from assim.core.problem import Problem
-from assim.driver import progress_bar
 from assim.engine.base import Engine, Handle
 from assim.errors import InputError, RunError
 from assim.experiment.cases import Figures, FromExperiment, Source, failure, job_of, probe, run_case
 from assim.experiment.experiment import Experiment
 from assim.experiment.plan import Case, Plan, figures_in
-from assim.io.checkpoint import write_manifest
-from assim.io.output import MANIFEST, Output, replace_text
-from assim.io.text import read_json
 from assim.methods.base import Method, Progress
-from assim.results.fingerprint import RULES, began_in_first_release, require_unchanged
-from assim.results.recorder import result_bytes
-from assim.runner import Options, earlier_fingerprint
-from assim.settings import require_shallow
+from assim.problem.problem import Problem
+from assim.running.checkpoints.fingerprint import RULES, began_in_first_release, require_unchanged
+from assim.running.checkpoints.store import write_manifest
+from assim.running.progress import progress_bar
+from assim.running.recorder import result_bytes
+from assim.running.run import Options, earlier_fingerprint
+from assim.support.output import MANIFEST, Output, replace_text
+from assim.support.settings import require_shallow
+from assim.support.text import read_json
 
 # A case that needs more than this, or than a quarter of a worker's memory, gets the whole cluster.
 LARGE_BYTES = 2**29

@@ -4,14 +4,14 @@ import copy
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.observations import Observations
-from assim.core.random import Stream
-from assim.core.roots import Root
-from assim.core.system import System
+from assim.covariance.roots import Root
 from assim.errors import InputError, RunError
 from assim.experiment.sections import TruthSection
 from assim.experiment.user_code import load_function
+from assim.observations.table import Observations
+from assim.problem.system import System
+from assim.support.arrays import Array
+from assim.support.random import Stream
 
 
 def draw(root: Root | None, stream: Stream) -> Array | float:

@@ -8,12 +8,12 @@ from pydantic import PositiveFloat, PositiveInt
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from assim.arrays import Array
 from assim.errors import InputError
 from assim.kernels.estimator import Estimator
 from assim.kernels.kernel import Kernel, in_blocks
 from assim.linalg.nearest_point import Nearest, Rule, minimize_on_simplices
-from assim.settings import Settings
+from assim.support.arrays import Array
+from assim.support.settings import Settings
 
 
 class _Checked(Settings):

@@ -14,11 +14,11 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from assim.arrays import Array
-from assim.core.conventions import member_dim
-from assim.core.layout import as_numbers
 from assim.errors import FitWarning, InputError, suggest
 from assim.kernels.errors import InputTypeError, not_fitted_error
+from assim.state.conventions import member_dim
+from assim.state.layout import as_numbers
+from assim.support.arrays import Array
 
 
 def _sample_dim(field: xr.DataArray) -> Hashable:

@@ -8,11 +8,11 @@ import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from scipy.spatial.distance import cdist
 
-from assim.arrays import Array
-from assim.core.layout import as_numbers
 from assim.errors import InputError
 from assim.kernels.estimator import Estimator
-from assim.settings import Settings
+from assim.state.layout import as_numbers
+from assim.support.arrays import Array
+from assim.support.settings import Settings
 
 _BLOCK_VALUES = 2**22
 _DIAGONAL_BLOCK = 64

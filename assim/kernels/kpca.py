@@ -8,12 +8,12 @@ import numpy as np
 from pydantic import PositiveInt
 from scipy.linalg import solve_triangular
 
-from assim.arrays import Array
 from assim.errors import InputError
 from assim.kernels.kernel import WithKernel, in_blocks
-from assim.limits import require_memory
 from assim.linalg.greedy import greedy_factor
-from assim.settings import Settings
+from assim.support.arrays import Array
+from assim.support.limits import require_memory
+from assim.support.settings import Settings
 
 
 class _Checked(Settings):

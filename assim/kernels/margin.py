@@ -5,12 +5,12 @@ from typing import Literal, Self, cast, get_args
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
-from assim.arrays import Array
 from assim.kernels.kernel import Kernel, WithKernel
-from assim.limits import require_memory
 from assim.linalg.box_qp import BoxSolver
 from assim.linalg.nearest_point import Rule
-from assim.settings import Settings
+from assim.support.arrays import Array
+from assim.support.limits import require_memory
+from assim.support.settings import Settings
 
 
 class Margin(Settings):

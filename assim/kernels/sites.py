@@ -7,21 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from assim.analysis.prior import Prior
-from assim.arrays import Array
-from assim.core.compression import typical_spread
-from assim.core.covariance import sizes_vector
-from assim.core.flags import Flag
-from assim.core.layout import Layout
-from assim.core.matching import matched
-from assim.core.observations import Observations
-from assim.core.operators import build_operator
-from assim.core.problem import read_background
+from assim.covariance.compression import typical_spread
+from assim.covariance.stated import sizes_vector
 from assim.errors import InputError
-from assim.io.readers.observations import stated_errors, table_for
-from assim.io.readers.options import ReadOptions
-from assim.limits import require_memory
 from assim.linalg.greedy import informative_columns
+from assim.observations.flags import Flag
+from assim.observations.matching import matched
+from assim.observations.operators import build_operator
+from assim.observations.table import Observations
+from assim.offline.prior import Prior
+from assim.readers.observations import stated_errors, table_for
+from assim.readers.options import ReadOptions
+from assim.state.layout import Layout
+from assim.support.arrays import Array
+from assim.support.limits import require_memory
 
 
 def choose_sites(
@@ -63,7 +62,7 @@ def _read_anomalies(ensemble: Any) -> tuple[Layout, Array]:
     prior = Prior(ensemble, None, None)
     if prior.times and len(prior.times) > 1:
         raise InputError("The ensemble has several times. Select one, or make the times members.")
-    layout, members = prior.layout, np.asarray(read_background(prior.background)[1])
+    layout, members = prior.layout, np.asarray(prior.background.members)
     require_memory(40 * members.size, "Choosing among these members' sites", "Use fewer fields or members.")
     anomalies = layout.flatten_finite(members, "The ensemble", ("member",)) - members.mean(axis=0, dtype=float)
     if not np.ptp(members, axis=0).any():

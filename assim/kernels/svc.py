@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from assim.arrays import Array
 from assim.errors import InputError
 from assim.kernels.errors import conversion_warning
 from assim.kernels.kernel import Kernel
@@ -16,6 +15,7 @@ from assim.kernels.margin import Margin, WithMargin
 from assim.linalg.box_qp import Box, minimize_in_box
 from assim.linalg.nearest_point import CACHE_BYTES, Nearest, minimize_on_simplices
 from assim.linalg.projected import Descent
+from assim.support.arrays import Array
 
 
 class _Machine(NamedTuple):

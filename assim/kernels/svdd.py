@@ -6,13 +6,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from assim.arrays import Array
 from assim.errors import InputError
 from assim.kernels.kernel import Kernel
 from assim.kernels.margin import Margin, WithMargin
 from assim.linalg.box_qp import Box, minimize_in_box
 from assim.linalg.nearest_point import Nearest, minimize_on_simplices
 from assim.linalg.projected import Descent
+from assim.support.arrays import Array
 
 
 @dataclass(eq=False, kw_only=True)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from assim.arrays import Array
+from assim.support.arrays import Array
 
 _DEPENDENT = 1e-11
 # Loops for one size of state take seconds to compile, which only a long chain repays.

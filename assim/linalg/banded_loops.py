@@ -9,8 +9,8 @@ from collections.abc import Sized
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.compiled import compiled, inlined
+from assim.support.arrays import Array
+from assim.support.compiled import compiled, inlined
 
 Sizes = tuple[Sized, Sized]
 Steps = tuple[Array, Array, Array]  # each time's kind, and each kind's G and L

@@ -11,8 +11,8 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator, cg
 
-from assim.arrays import Array
 from assim.linalg.projected import Descent, projected_gradient
+from assim.support.arrays import Array
 
 BoxSolver = Literal["gradient", "newton", "cg"]
 _PENALTY, _GREATEST_PENALTY = 10.0, 1e8  # mu, on a Hessian with a unit diagonal

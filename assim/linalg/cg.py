@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from assim.arrays import Array
 from assim.errors import InputError
+from assim.support.arrays import Array
 
 _ROUNDING = 1e-12
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assim.arrays import Array
 from assim.errors import RunError
+from assim.support.arrays import Array
 
 Rowwise = Callable[[Array], Array]  # maps rows (k, n) to rows (k, p)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from assim.arrays import Array
+from assim.support.arrays import Array
 
 
 def settled_factor(factor: Array) -> Array:

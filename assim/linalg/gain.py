@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.arrays import Array
+from assim.support.arrays import Array
 
 # Above this sum of squares, a Gram matrix would lose its small eigenvalues to rounding.
 _GRAM_LIMIT = 1e7

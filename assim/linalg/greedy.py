@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assim.arrays import Array
+from assim.support.arrays import Array
 
 _ROUNDING = 1e-12
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.arrays import Array
 from assim.linalg.banded import Chain, Solution
 from assim.linalg.losses import Loss, Piece
+from assim.support.arrays import Array
 
 # A loss, and the values to which it applies.
 Term = tuple[slice, Loss]

@@ -7,7 +7,7 @@ All decay at one `rate`: 0 gives the smoothing splines, and sqrt(2 order - 1) / 
 import numpy as np
 from scipy.special import factorial, gammainc
 
-from assim.arrays import Array
+from assim.support.arrays import Array
 
 
 def transitions(steps: Array, order: int, rate: float = 0.0) -> Array:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from assim.arrays import Array
+from assim.support.arrays import Array
 
 LossName = Literal["l2", "l1", "huber", "vapnik"]
 # Huber's estimate then keeps 95% of the efficiency on Gaussian errors.

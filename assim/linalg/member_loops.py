@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.compiled import compiled
+from assim.support.arrays import Array
+from assim.support.compiled import compiled
 
 _CACHE_VALUES = 2**16
 

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from assim.arrays import Array
+from assim.support.arrays import Array
 
 Rule = Literal["improved_mdm", "mdm", "keerthi", "kowalczyk", "kozinec"]
 # The factor on a group's weights, and what is then added to some of them.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assim.arrays import Array
+from assim.support.arrays import Array
 
 _MEMORY = 10  # A step may rise above the last cost, but not above the greatest of this many.
 _SUFFICIENT = 1e-4

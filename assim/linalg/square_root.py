@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.compiled import compiled
+from assim.support.arrays import Array
+from assim.support.compiled import compiled
 
 # Beyond this bound on the condition number, `Gain` is as fast and more accurate.
 _CONDITION = 1e4

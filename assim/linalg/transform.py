@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.arrays import Array
+from assim.support.arrays import Array
 
 
 @dataclass(frozen=True)

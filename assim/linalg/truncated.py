@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
-from assim.arrays import Array
+from assim.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.member_files import MemberFiles
-from assim.core.problem import Problem
-from assim.core.random import Stream
-from assim.core.system import System
 from assim.engine.base import Engine, Handle
 from assim.engine.ensemble import as_slice
-from assim.settings import Settings
+from assim.problem.problem import Problem
+from assim.problem.system import System
+from assim.state.member_files import MemberFiles
+from assim.support.arrays import Array
+from assim.support.random import Stream
+from assim.support.settings import Settings
 
 # The metadata of a state's field that checkpoints leave out.
 NOT_STORED = {"stored": False}

@@ -7,10 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.batches import Batch
-from assim.core.operators import FunctionOperator
-from assim.core.system import System
 from assim.linalg.differences import (
     DOUBLE_EPSILON,
     SINGLE_EPSILON,
@@ -21,6 +17,10 @@ from assim.linalg.differences import (
     upper_quartile,
 )
 from assim.methods.base import Context
+from assim.observations.batches import Batch
+from assim.observations.operators import FunctionOperator
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 _PROBED_TIMES = 4
 _TOO_NOISY = 0.1  # of the errors

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.system import System
 from assim.linalg.differences import DOUBLE_EPSILON, SINGLE_EPSILON
 from assim.methods.base import Context
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 _WARNING = (
     "The model gave two answers to one input: they differ by {size:.2g} in {place}. If it remembers earlier calls "

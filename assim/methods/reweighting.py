@@ -5,9 +5,9 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import PositiveFloat, model_validator
 
-from assim.arrays import Array
 from assim.linalg.losses import HUBER_THRESHOLD
-from assim.settings import Settings
+from assim.support.arrays import Array
+from assim.support.settings import Settings
 
 _MOST_PASSES = 100
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.system import System
 from assim.errors import RunError
 from assim.linalg.differences import directional_derivatives
 from assim.methods.base import Context
 from assim.methods.precision import Precision
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 _WIDER = 0.2  # of the spread
 _DISAGREEMENT = 0.25

@@ -4,13 +4,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.member_files import MemberFiles
-from assim.core.signature import observed_patterns, signature_of, state_patterns
-from assim.core.system import System
 from assim.engine.base import Engine, Handle, InProcess
 from assim.engine.ensemble import Blocks, as_slice
 from assim.errors import RunError
+from assim.problem.signature import observed_patterns, signature_of, state_patterns
+from assim.problem.system import System
+from assim.state.member_files import MemberFiles
+from assim.support.arrays import Array
 
 
 def members_signature(members: Array | MemberFiles, system: System, shared: Handle, engine: Engine) -> tuple[int, ...]:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from assim.arrays import Array
-from assim.core.layout import Layout
-from assim.core.model import Model, Propagator, require_estimable
-from assim.core.observations import Observations
-from assim.core.times import Times
+from assim.coupling.model import Model, Propagator, require_estimable
 from assim.errors import InputError
-from assim.settings import Settings
+from assim.observations.table import Observations
+from assim.state.layout import Layout
+from assim.state.times import Times
+from assim.support.arrays import Array
+from assim.support.settings import Settings
 
 
 class BuiltIn(Settings, Model):

@@ -9,12 +9,12 @@ import xarray as xr
 from pydantic import Field
 from scipy import sparse
 
-from assim.arrays import Array
-from assim.core.layout import Layout
-from assim.core.model import Propagator
-from assim.core.observations import Observations
-from assim.core.times import Interval, Times
+from assim.coupling.model import Propagator
 from assim.models.built_in import BuiltIn
+from assim.observations.table import Observations
+from assim.state.layout import Layout
+from assim.state.times import Interval, Times
+from assim.support.arrays import Array
 
 _SENSOR_SPACING = 8
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.layout import Layout
-from assim.core.model import Model, Propagator, require_estimable
-from assim.core.operators import as_matrix
-from assim.core.times import Interval, Times
+from assim.coupling.model import Model, Propagator, require_estimable
 from assim.errors import InputError
+from assim.observations.operators import as_matrix
+from assim.state.layout import Layout
+from assim.state.times import Interval, Times
+from assim.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from assim.arrays import Array
-from assim.core.covariance import LowRank
-from assim.core.layout import Layout, as_dataset
-from assim.core.model import Model, Propagator, require_estimable
-from assim.core.roots import FactorRoot
-from assim.core.times import Interval, Times
+from assim.coupling.model import Model, Propagator, require_estimable
+from assim.covariance.roots import FactorRoot
+from assim.covariance.stated import LowRank
 from assim.errors import InputError
 from assim.linalg.truncated import SVD
+from assim.state.layout import Layout, as_dataset
+from assim.state.times import Interval, Times
+from assim.support.arrays import Array
 
 
 class LinearInverse(Model):

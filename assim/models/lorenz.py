@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, PositiveFloat
 
-from assim.arrays import Array
-from assim.core.layout import Layout
-from assim.core.model import Propagator
-from assim.core.times import Interval, Times
+from assim.coupling.model import Propagator
 from assim.models.built_in import BuiltIn
+from assim.state.layout import Layout
+from assim.state.times import Interval, Times
+from assim.support.arrays import Array
 
 
 class _Flow(BuiltIn):

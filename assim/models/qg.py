@@ -13,13 +13,13 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field, PositiveFloat
 
-from assim.arrays import Array
-from assim.core.layout import Layout
-from assim.core.model import Propagator
-from assim.core.observations import Observations
-from assim.core.times import Interval, Times
+from assim.coupling.model import Propagator
 from assim.errors import InputError, suggest
 from assim.models.built_in import BuiltIn
+from assim.observations.table import Observations
+from assim.state.layout import Layout
+from assim.state.times import Interval, Times
+from assim.support.arrays import Array
 
 _KM, _SPEED, _HOURS = 1000.0, 10.0, 1e5 / 3600
 _ROSSBY_NUMBER = 0.1  # U / (f0 L), with f0 = 1e-4 / s

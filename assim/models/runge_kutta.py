@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.compiled import compiled, inlined
+from assim.support.arrays import Array
+from assim.support.compiled import compiled, inlined
 
 _GROUP_VALUES = 1024  # Small members go together, so that the inner loops are long.
 

@@ -5,11 +5,11 @@ import xarray as xr
 from pydantic import Field
 from scipy import sparse
 
-from assim.core.layout import Layout
-from assim.core.model import Propagator
-from assim.core.times import Times
+from assim.coupling.model import Propagator
 from assim.models.built_in import BuiltIn
 from assim.models.linear import Linear
+from assim.state.layout import Layout
+from assim.state.times import Times
 
 
 class Tracer(BuiltIn):

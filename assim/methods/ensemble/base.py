@@ -7,15 +7,11 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import AfterValidator, Field, PositiveFloat
 
-from assim.arrays import Array
-from assim.core.localization import Neighbours
-from assim.core.operators import FunctionOperator
-from assim.core.problem import Problem
-from assim.core.system import System
 from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks, Tiles, moments
 from assim.errors import InputError, NonFiniteError
 from assim.linalg.transform import Transform
+from assim.localization.tapers import Neighbours
 from assim.methods.base import NOT_STORED, Context, Method, Outcome, Progress
 from assim.methods.ensemble.clipping import confined
 from assim.methods.ensemble.cycle import Innovations, forecast
@@ -24,6 +20,10 @@ from assim.methods.ensemble.inflation import Growth, adapted, inflated, rotation
 from assim.methods.ensemble.local import Localizer, observation_positions, taper_for
 from assim.methods.repeating import repeat_first_member
 from assim.methods.reweighting import MaybeHuber
+from assim.observations.operators import FunctionOperator
+from assim.problem.problem import Problem
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 DEFAULT_MEMBERS = 40
 

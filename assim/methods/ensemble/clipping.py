@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.system import System
 from assim.engine.ensemble import Blocks, Tiles
 from assim.methods.base import Context
 from assim.methods.ensemble.conservation import conserved
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 # A cell has lost its spread if clipping leaves less than this part of it, or puts this part of the members on a bound.
 _SPREAD_LEFT = 0.2

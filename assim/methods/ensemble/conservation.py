@@ -6,12 +6,12 @@ gradient projection solves it exactly.
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.system import System
 from assim.engine.ensemble import Blocks, Tiles
 from assim.errors import RunError
 from assim.linalg.box_qp import Box, Infeasible
 from assim.methods.base import Context
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 _LEAST_SPREAD = 1e-6  # of the greatest. Cells on which all members agree move only if nothing else can.
 

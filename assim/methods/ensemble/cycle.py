@@ -7,8 +7,6 @@ from typing import Protocol
 
 import numpy as np
 
-from assim.arrays import Array, plain
-from assim.core.random import Stream
 from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks
 from assim.linalg.gain import Gain
@@ -16,6 +14,8 @@ from assim.linalg.transform import Transform
 from assim.methods.base import Context
 from assim.methods.ensemble.noise import draw_noise
 from assim.methods.reweighting import analysis_weights
+from assim.support.arrays import Array, plain
+from assim.support.random import Stream
 
 # From this size on, compiled weights save no time that matters, and their compiler would cost the driver 0.1 GB.
 _LARGE_VALUES = 2**20

@@ -6,14 +6,14 @@ from typing import ClassVar
 import numpy as np
 from pydantic import NonNegativeInt
 
-from assim.arrays import Array
-from assim.core.problem import Problem
 from assim.engine.ensemble import Tiles, moments
 from assim.methods.base import Context, Outcome
 from assim.methods.ensemble.base import EnsembleFilter, FilterState, Update
 from assim.methods.ensemble.clipping import confined
 from assim.methods.ensemble.fading import Past, faded_locally, smooth_backwards, smooth_first
 from assim.methods.ensemble.local import MaybeLocalized
+from assim.problem.problem import Problem
+from assim.support.arrays import Array
 
 
 class EnKS(MaybeLocalized, EnsembleFilter):

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.arrays import Array
 from assim.engine.ensemble import Tiles
 from assim.linalg.transform import Transform
+from assim.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.arrays import Array, plain
-from assim.core.operators import FunctionOperator
-from assim.core.random import Stream
 from assim.engine.ensemble import Tiles
 from assim.linalg.transform import Transform
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations
+from assim.observations.operators import FunctionOperator
+from assim.support.arrays import Array, plain
+from assim.support.random import Stream
 
 # How far the factor on the variance is thought to move in one cycle.
 _DRIFT = 0.1

@@ -8,18 +8,18 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from assim.arrays import Array, plain
-from assim.core.localization import Group, Sites, Taper
-from assim.core.places import Frame
-from assim.core.random import Stream
-from assim.core.system import System
 from assim.engine.base import Handle
 from assim.engine.ensemble import Tiles, as_slice
 from assim.engine.regroup import Regrouping
 from assim.linalg.gain import Gain
+from assim.localization.places import Frame
+from assim.localization.tapers import Group, Sites, Taper
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations, suits_iteration
-from assim.settings import Settings
+from assim.problem.system import System
+from assim.support.arrays import Array, plain
+from assim.support.random import Stream
+from assim.support.settings import Settings
 
 Radius = Annotated[float, Field(gt=0, allow_inf_nan=True)]
 _CACHE_VALUES = 2**17

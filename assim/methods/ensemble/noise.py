@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.random import Stream
 from assim.engine.base import Engine, Handle
 from assim.engine.ensemble import as_slice
+from assim.support.arrays import Array
+from assim.support.random import Stream
 
 # Above this rank, making the sample covariance exact would cost more than the update.
 _EXACT_RANK = 256

@@ -7,9 +7,6 @@ from typing import ClassVar
 import numpy as np
 from pydantic import PositiveInt
 
-from assim.arrays import Array
-from assim.core.problem import Problem
-from assim.core.system import System
 from assim.engine.base import InProcess
 from assim.linalg.factors import settled_factor
 from assim.methods.base import Context, Method, Outcome, Progress
@@ -22,6 +19,9 @@ from assim.methods.kalman.recursion import Belief
 from assim.methods.precision import precision_of
 from assim.methods.repeating import check_from_background
 from assim.methods.roughness import check_slope
+from assim.problem.problem import Problem
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 _UNSOLVED = 0.5
 

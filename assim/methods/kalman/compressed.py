@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from assim.arrays import Array
-from assim.core.compression import leading_factor, typical_spread
-from assim.core.layout import Layout
-from assim.core.random import Stream
-from assim.core.roots import Root
+from assim.covariance.compression import leading_factor, typical_spread
+from assim.covariance.roots import Root
 from assim.linalg.cg import Krylov, conjugate_gradients
+from assim.state.layout import Layout
+from assim.support.arrays import Array
+from assim.support.random import Stream
 
 SPREAD_NOTE = "The analysis spread omits the variance outside the Krylov space, so it is too small below full rank."
 

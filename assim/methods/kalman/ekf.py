@@ -5,12 +5,12 @@ from typing import ClassVar
 import numpy as np
 from pydantic import PositiveInt
 
-from assim.arrays import Array
 from assim.errors import NonFiniteError
 from assim.methods.base import Context
 from assim.methods.kalman.extended import Cycle, extended_cycle, sensitivity_of
 from assim.methods.kalman.kf import KF, KalmanState
 from assim.methods.kalman.recursion import Belief, Link, analyse
+from assim.support.arrays import Array
 
 
 class EKF(KF):

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.system import System
 from assim.methods.base import Context
 from assim.methods.kalman.recursion import Belief, Link, analyse, error_rows, join
 from assim.methods.precision import Precision
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.operators import FunctionOperator
-from assim.core.problem import Problem
-from assim.core.system import System
 from assim.errors import InputError
 from assim.linalg.differences import SINGLE_EPSILON
 from assim.methods.base import Context, Method, Outcome, Progress
@@ -17,6 +13,10 @@ from assim.methods.kalman.recursion import Belief, Link, dense_memory, smooth
 from assim.methods.precision import Precision, precision_of
 from assim.methods.repeating import check_from_background
 from assim.methods.roughness import check_slope
+from assim.observations.operators import FunctionOperator
+from assim.problem.problem import Problem
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.system import System
 from assim.errors import InputError
-from assim.limits import DENSE_RANK
 from assim.linalg.gain import Gain
+from assim.problem.system import System
+from assim.support.arrays import Array
+from assim.support.limits import DENSE_RANK
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from assim.arrays import Array
 from assim.linalg.banded import Chain, Solution
 from assim.linalg.interior import Minimum, Term, interior_point, total_loss
 from assim.linalg.losses import Loss, Piece
+from assim.support.arrays import Array
 
 # An inequality is a loss with a steep slope outside, which is exact once the slope exceeds its multiplier.
 # Unlike a hard one it always has a minimum, from any start, and that shows where constraints conflict.

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.system import System
 from assim.errors import NonFiniteError
 from assim.methods.base import Context
 from assim.methods.robust.linearized import inequalities
 from assim.methods.variational.trajectory import build, states_are_free
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 _SUFFICIENT = 1e-3
 _HALVINGS = 30

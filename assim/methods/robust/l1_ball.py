@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from assim.arrays import Array
-from assim.core.system import System
 from assim.errors import InputError
 from assim.linalg.projected import Descent, onto_l1_ball, projected_gradient
 from assim.methods.robust.linearized import used_batches
 from assim.methods.variational.trajectory import states_are_free
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 
 def require_matrix_free(system: System) -> None:

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from assim.arrays import Array
-from assim.core.batches import Batches
-from assim.core.constraints import Limits
-from assim.core.system import System
 from assim.engine.ensemble import as_slice
 from assim.linalg.banded import Chain
 from assim.linalg.differences import directional_derivatives
 from assim.methods.base import Context
 from assim.methods.kalman.extended import sensitivity_of
 from assim.methods.precision import Precision
+from assim.observations.batches import Batches
+from assim.problem.constraints import Limits
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 
 class Rows(NamedTuple):

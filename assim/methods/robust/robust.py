@@ -7,10 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from assim.arrays import Array
-from assim.core.covariance import sizes_vector
-from assim.core.problem import Problem
-from assim.core.system import System
+from assim.covariance.stated import sizes_vector
 from assim.errors import InputError, RunError
 from assim.linalg.banded import Solution, Undetermined
 from assim.linalg.factors import factor_of
@@ -25,6 +22,9 @@ from assim.methods.robust.l1_ball import Quadratic, require_matrix_free, within_
 from assim.methods.roughness import check_slopes
 from assim.methods.variational.base import NEAR
 from assim.methods.variational.trajectory import states_are_free
+from assim.problem.problem import Problem
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 _BALL_STEPS = 1000  # of the projected gradient, in one iteration
 _FAR_OUTSIDE = 1e-3  # in spreads

@@ -9,15 +9,15 @@ import numpy as np
 from pydantic import NonNegativeFloat
 from scipy.special import chdtri
 
-from assim.arrays import Array
-from assim.core.problem import Problem
-from assim.core.system import System
 from assim.errors import InputError, RunError
 from assim.methods.base import NOT_STORED, Context, Method, Outcome
 from assim.methods.precision import Precision, precision_of
 from assim.methods.reweighting import MaybeHuber
 from assim.methods.variational.loop import Damping, Proposal, Search, iterate
 from assim.methods.variational.trajectory import Series, Step, Trajectory, build, dot, states_are_free, try_build
+from assim.problem.problem import Problem
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 _START_PASSES = 3
 _LONGEST = 4.0

@@ -6,14 +6,14 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
-from assim.arrays import Array
-from assim.core.roots import FactorRoot, Part, Root, SumRoot
-from assim.core.system import System
+from assim.covariance.roots import FactorRoot, Part, Root, SumRoot
 from assim.methods.base import Context, Members, Outcome, Progress, Record
 from assim.methods.ensemble.inflation import Growth, inflation_factors, watch_growth
 from assim.methods.kalman.recursion import independent_rows
 from assim.methods.repeating import check_from_background
 from assim.methods.variational.base import FourDVar, VariationalState
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 _STOP_REASONS = ("gamma_max", "max_iterations", "small_decrease")  # from the worst
 _SMALL = 256

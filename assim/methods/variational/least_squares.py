@@ -9,9 +9,6 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from assim.arrays import Array
-from assim.core.layout import as_numbers
-from assim.core.random import Stream
 from assim.errors import FitWarning, InputError, RunError
 from assim.linalg.cg import conjugate_gradients
 from assim.linalg.differences import directional_derivatives, measured_reach
@@ -25,6 +22,9 @@ from assim.methods.variational.loop import (
     iterate,
 )
 from assim.methods.variational.table import iteration_table
+from assim.state.layout import as_numbers
+from assim.support.arrays import Array
+from assim.support.random import Stream
 
 Function = Callable[[Array], Any]
 

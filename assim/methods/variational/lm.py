@@ -5,8 +5,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.problem import Problem
 from assim.linalg.factors import factor_of
 from assim.methods.base import Context, Outcome
 from assim.methods.kalman.extended import extended_cycle, propagate
@@ -18,6 +16,8 @@ from assim.methods.variational.cycling import Cycling
 from assim.methods.variational.loop import CLASSIC_PROBABILITY
 from assim.methods.variational.reduced import Reduced
 from assim.methods.variational.trajectory import Series, Step, Trajectory
+from assim.problem.problem import Problem
+from assim.support.arrays import Array
 
 
 class LM(Cycling):

@@ -7,13 +7,10 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
-from assim.arrays import Array
-from assim.core.localized_root import LocalizedRoot
-from assim.core.problem import Problem
-from assim.core.roots import NOWHERE, FactorRoot, Root
-from assim.core.system import System
+from assim.covariance.roots import NOWHERE, FactorRoot, Root
 from assim.engine.ensemble import Tiles, moments
 from assim.errors import InputError
+from assim.localization.localized_root import LocalizedRoot
 from assim.methods.base import Context, Members, Outcome
 from assim.methods.ensemble.base import DEFAULT_MEMBERS, MemberCount, require_positions
 from assim.methods.ensemble.fading import Past, smooth_backwards
@@ -26,6 +23,9 @@ from assim.methods.variational.localized_step import Geometry, localized_step
 from assim.methods.variational.loop import chi_squared_probability
 from assim.methods.variational.smoother_pass import combined_step, in_span, local_pass, narrowing_of, run_pass
 from assim.methods.variational.trajectory import Linearized, Series, Trajectory
+from assim.problem.problem import Problem
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 _REFUSED_TAU = 1e-5  # A larger one that is lost in the noise only brings a warning.
 

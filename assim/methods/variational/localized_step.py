@@ -11,17 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.localization import Sites, Taper
-from assim.core.random import Stream
-from assim.core.system import System
 from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks, Tiles, as_slice
 from assim.linalg.gain import Gain
+from assim.localization.tapers import Sites, Taper
 from assim.methods.base import Context
 from assim.methods.ensemble.local import local_problems, observation_positions, taper_for
 from assim.methods.variational.smoother_pass import sampling_margin, share_linearized
 from assim.methods.variational.trajectory import Linearized, Series, Step
+from assim.problem.system import System
+from assim.support.arrays import Array
+from assim.support.random import Stream
 
 
 def _by_time(system: System, controls: Array) -> Series:

@@ -10,7 +10,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 from scipy.special import chdtr
 
-from assim.settings import Settings
+from assim.support.settings import Settings
 
 Point = TypeVar("Point")
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.system import System
 from assim.linalg.banded import Chain, Solution
 from assim.methods.base import Context
 from assim.methods.kalman.extended import sensitivity_of
 from assim.methods.kalman.recursion import error_rows
 from assim.methods.precision import Precision
 from assim.methods.variational.trajectory import Trajectory
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 
 def _spanning(rows: Array) -> Array:

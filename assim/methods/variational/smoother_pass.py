@@ -6,9 +6,6 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import chdtri
 
-from assim.arrays import Array
-from assim.core.random import Stream
-from assim.core.system import System
 from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks, Tiles, as_slice, moments
 from assim.linalg.transform import Transform
@@ -16,6 +13,9 @@ from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations, forecast
 from assim.methods.ensemble.local import Localizer
 from assim.methods.variational.trajectory import Linearized, Series, Step
+from assim.problem.system import System
+from assim.support.arrays import Array
+from assim.support.random import Stream
 
 # Real directions have curvature near N. Those far below it are only the error of the finite differences.
 _RIDGE = 0.01

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from assim.arrays import Array
-from assim.core.system import System
 from assim.errors import NonFiniteError
 from assim.linalg.differences import steps_within
 from assim.linalg.losses import Loss
 from assim.methods.reweighting import huber_weights
+from assim.problem.system import System
+from assim.support.arrays import Array
 
 # One vector for each time. Their lengths differ, and may be 0.
 Series = list[Array]

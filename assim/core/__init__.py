@@ -1,1 +1,0 @@
-"""The problem and its parts."""

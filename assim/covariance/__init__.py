@@ -1,0 +1,1 @@
+"""Error covariances, as users state them and as square roots."""

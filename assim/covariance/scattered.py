@@ -1,0 +1,60 @@
+"""A low-rank correlation between points that lie anywhere on the sphere or on a plane."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+from assim.errors import FitWarning, InputError
+from assim.geometry.grid import planar_coordinates, scattered_coordinates
+from assim.geometry.sphere import EARTH_RADIUS_KM, unit_vectors
+from assim.linalg.greedy import greedy_factor
+from assim.state.layout import Field, Layout
+from assim.support.arrays import Array
+from assim.support.limits import require_memory
+
+_ENOUGH = 0.9  # of the variance
+
+
+def scattered_places(layout: Layout, field: Field) -> list[xr.DataArray]:
+    """The latitude and longitude, or x and y, of a field that is not on a regular grid. Empty for one that is."""
+    if on_sphere := scattered_coordinates(layout, field):
+        return [on_sphere["latitude"], on_sphere["longitude"]]
+    return planar_coordinates(layout, field)
+
+
+def scattered_factor(
+    layout: Layout,
+    field: Field,
+    function: Callable[[Array], Array],
+    length: float,
+    vertical: float,
+    rank: int,
+    what: str,
+) -> Array:
+    """F (at most `rank`, cells), with F'F near the correlation. A dimension with no positions counts as levels."""
+    places = [place.variable for place in scattered_places(layout, field)]
+    sizes = dict(zip(field.dims, field.shape, strict=True))
+    others = [dim for dim in field.dims if all(dim not in place.dims for place in places)]
+    if len(others) > 1:
+        raise InputError(f"{what}: only one of the dimensions {others} of '{field.name}' can be its levels.")
+    levels = xr.Variable(others, np.arange(sizes[others[0]]) if others else 0)
+    *pair, level = (field.pack(v.set_dims(sizes).transpose(*field.dims).values) for v in (*places, levels))
+    points, count = np.column_stack(pair).astype(float), len(level)
+    if scattered_coordinates(layout, field):
+        points = EARTH_RADIUS_KM * unit_vectors(points[:, 0], points[:, 1])
+    if not np.isfinite(points).all():
+        raise InputError(f"{what}: an unmasked cell of '{field.name}' has no position.")
+    require_memory(8 * min(rank, count) * count, what, "Lower its rank.")
+    powers = vertical ** np.arange(levels.size)
+
+    def column(index: int) -> Array:
+        return function(cdist(points[index : index + 1], points)[0] / length) * powers[np.abs(level - level[index])]
+
+    _, factor, left = greedy_factor(column, np.ones(count), min(rank, count))
+    if (captured := 1 - left.mean()) < _ENOUGH:
+        message = f"{what}: {rank} modes hold only {captured:.0%} of the variance of '{field.name}'. Raise the rank."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return factor

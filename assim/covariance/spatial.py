@@ -1,0 +1,128 @@
+"""Errors that are correlated in space."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pydantic import Field as Limits
+from pydantic import PositiveFloat, PositiveInt
+
+from assim.covariance.correlation import Shape, correlation
+from assim.covariance.roots import DiagonalRoot, FactorRoot, Part, Root, SumRoot
+from assim.covariance.scattered import scattered_factor, scattered_places
+from assim.covariance.spectral import HorizontalRoot
+from assim.covariance.stated import Covariance, std_vector
+from assim.errors import InputError
+from assim.geometry.grid import axes_of, measurable_axes
+from assim.state.layout import Field, Layout
+from assim.support.arrays import Array
+from assim.support.settings import Settings
+
+
+class Spatial(Settings, Covariance):
+    """Errors whose correlation falls with distance. Fields are independent of each other.
+
+    Args:
+        std, variance: As for `Diagonal`.
+        length: L, in km on a sphere and else in the coordinates' unit. A dict gives one for each field.
+        correlation: "gaussian" is exp(-r^2 / 2 L^2); "matern" tends to it as `smoothness` grows;
+            "gaspari_cohn" reaches zero at L.
+        vertical_correlation: Between neighbouring levels. Levels j apart have its j-th power.
+        rank: How many modes stand for a field on a curvilinear grid or at scattered points, where no FFT applies.
+    """
+
+    std: Any = None
+    variance: Any = None
+    length: PositiveFloat | dict[str, PositiveFloat]
+    correlation: Shape = "gaussian"
+    smoothness: float = Limits(default=1.5, ge=0.25, le=20)
+    vertical_correlation: float = Limits(default=0.0, ge=-1, le=1)
+    rank: PositiveInt | None = None
+
+    def bind(self, layout: Layout, what: str) -> Root:
+        std = std_vector(self.std, self.variance, layout, what)
+        if isinstance(self.length, Mapping) and (unknown := set(self.length) - set(layout.fields)):
+            raise InputError(f"{what}'s length names the unknown field '{min(unknown)}'.")
+        if self.rank and not any(scattered_places(layout, field) for field in layout.fields.values()):
+            raise InputError(
+                f"{what} has a rank, but all fields seem to be on regular grids. Leave it out, or give the points of "
+                "a mesh the coordinates lat and lon, or x and y."
+            )
+        parts = [Part(self._field_root(layout, f, std[f.span], what), f.span) for f in layout.fields.values()]
+        return parts[0].root if len(parts) == 1 else SumRoot(parts, layout.size)
+
+    def _field_root(self, layout: Layout, field: Field, std: Array, what: str) -> Root:
+        if not field.dims:
+            return DiagonalRoot(std)
+        length = self.length.get(field.name) if isinstance(self.length, Mapping) else self.length
+        if length is None:
+            raise InputError(f"{what}'s length lacks the field '{field.name}'.")
+        function = partial(correlation, self.correlation, self.smoothness)
+        if scattered_places(layout, field):
+            if self.rank is None:
+                raise InputError(f"{what}: '{field.name}' is not on a regular grid, so it needs a rank, such as 200.")
+            factor = scattered_factor(layout, field, function, length, self.vertical_correlation, self.rank, what)
+            return FactorRoot(np.multiply(factor, std, factor))
+        axes = measurable_axes(layout, field)
+        vertical = [index for index, axis in enumerate(axes) if axis.kind == "vertical"][:1]
+        if self.vertical_correlation and not any(
+            axis.kind == "vertical" for other in layout.fields.values() for axis in axes_of(layout, other)
+        ):
+            raise InputError(f"{what} has a vertical_correlation, but no coordinate is a depth, level or the like.")
+        order = [*vertical, *(index for index in range(len(axes)) if index not in vertical)]
+        horizontal = HorizontalRoot([axes[index] for index in order[len(vertical) :]], function, length, what)
+        levels = np.arange(field.shape[vertical[0]] if vertical else 1)
+        values, vectors = np.linalg.eigh(self.vertical_correlation ** np.abs(levels[:, None] - levels))
+        return _FieldRoot(field, order, (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T, horizontal, std)
+
+
+@dataclass
+class _FieldRoot(Root):
+    """std x (vertical root) x (horizontal root), with the field's axes taken in `order`: the vertical first."""
+
+    field: Field
+    order: list[int]
+    vertical: Array
+    horizontal: HorizontalRoot
+    std: Array
+
+    def __post_init__(self) -> None:
+        self.rank = len(self.vertical) * math.prod(self.horizontal.padded)
+
+    def _mix_levels(self, values: Array, count: int) -> Array:
+        levels = values.reshape(count, len(self.vertical), values.size // max(count * len(self.vertical), 1))
+        return self.vertical @ levels if len(self.vertical) > 1 else levels
+
+    def colour(self, white: Array) -> Array:
+        lead = white.shape[:-1]
+        fields = self._mix_levels(self.horizontal.colour(white.reshape(-1, *self.horizontal.padded)), math.prod(lead))
+        fields = fields.reshape(len(fields), *(self.field.shape[index] for index in self.order))
+        return (
+            self.field.pack(fields.transpose(0, *1 + np.argsort(self.order))).reshape(*lead, len(self.std)) * self.std
+        )
+
+    def transpose(self, vectors: Array) -> Array:
+        lead = vectors.shape[:-1]
+        fields = np.zeros((math.prod(lead), math.prod(self.field.shape)))
+        fields[:, slice(None) if self.field.cells is None else self.field.cells] = (vectors * self.std).reshape(
+            -1, len(self.std)
+        )
+        fields = fields.reshape(-1, *self.field.shape).transpose(0, *(1 + index for index in self.order))
+        fields = self._mix_levels(fields, len(fields)).reshape(-1, *self.horizontal.shape)
+        return self.horizontal.transpose(fields).reshape(*lead, self.rank)
+
+    def variance(self) -> Array:
+        return self.std**2
+
+    def project(self, white: Array) -> Array:
+        return self.horizontal.project(white.reshape(-1, *self.horizontal.padded)).reshape(white.shape)
+
+    def cells(self, state_cells: Array) -> Array:
+        numbers = np.arange(math.prod(self.field.shape)).reshape(self.field.shape).transpose(self.order)
+        numbers = numbers.reshape(len(self.vertical), *self.horizontal.shape)
+        return (
+            self.field.first_cell + numbers[np.ix_(np.arange(len(numbers)), *self.horizontal.nearest_points())].ravel()
+        )

@@ -1,0 +1,148 @@
+"""Error covariances as users state them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from assim.covariance.roots import DiagonalRoot, FactorRoot, Part, Root, SumRoot
+from assim.errors import InputError, suggest
+from assim.state.conventions import with_members
+from assim.state.layout import Field, Layout, as_dataset, as_numbers
+from assim.support.arrays import Array
+
+
+class Covariance(ABC):
+    """A covariance as the user states it, before the state's layout is known."""
+
+    @abstractmethod
+    def bind(self, layout: Layout, what: str) -> Root:
+        """Check it against the state. `what` names it in messages."""
+
+    __array_ufunc__ = None  # A NumPy number on the left then defers to __rmul__.
+
+    def __add__(self, other: "Covariance") -> "Covariance":
+        return _Sum(((1.0, self), (1.0, other))) if isinstance(other, Covariance) else NotImplemented
+
+    def __mul__(self, factor: float) -> "Covariance":
+        if not isinstance(factor, int | float | np.integer | np.floating) or not 0 <= factor < np.inf:
+            raise InputError(f"A covariance can be multiplied only by a number that is not negative, not {factor!r}.")
+        return _Sum(((float(factor), self),))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Covariance":
+        return self * (1 / divisor)
+
+    def __radd__(self, zero: int) -> "Covariance":
+        return self if isinstance(zero, int) and zero == 0 else NotImplemented  # for sum()
+
+
+@dataclass(frozen=True, eq=False)
+class _Sum(Covariance):
+    terms: tuple[tuple[float, Covariance], ...]
+
+    def bind(self, layout: Layout, what: str) -> Root:
+        return SumRoot([Part(term.bind(layout, what), weight=factor**0.5) for factor, term in self.terms], layout.size)
+
+
+def bound(covariance: Any, layout: Layout, what: str) -> Root:
+    if not isinstance(covariance, Covariance):
+        raise InputError(
+            f"{what} must be a covariance such as assim.Diagonal(std=...) or assim.Dense(matrix), "
+            f"not {type(covariance).__name__}."
+        )
+    return covariance.bind(layout, what)
+
+
+def std_vector(std: Any, variance: Any, layout: Layout, what: str) -> Array:
+    """One standard deviation for each element (n,), from whichever of the two is given."""
+    if (std is None) == (variance is None):
+        raise InputError(f"{what} needs either std or variance.")
+    given, what = (std, f"{what}'s std") if variance is None else (variance, f"{what}'s variance")
+    values = sizes_vector(given, layout, what)
+    return values if variance is None else np.sqrt(values)
+
+
+def sizes_vector(given: Any, layout: Layout, what: str) -> Array:
+    """A number that is not negative for each element (n,), from one for all, an array, or either by field."""
+    if isinstance(given, Mapping):
+        for name in given:
+            if name not in layout.fields:
+                raise InputError(f"{what} names the unknown field '{name}'. {suggest(str(name), layout.fields)}")
+        if absent := [name for name in layout.fields if name not in given]:
+            raise InputError(f"{what} lacks the field '{absent[0]}'.")
+        values = np.concatenate([over_field(given[f.name], f, layout, what) for f in layout.fields.values()])
+    elif isinstance(given, xr.DataArray) or np.ndim(given) == 0:
+        values = np.concatenate([over_field(given, field, layout, what) for field in layout.fields.values()])
+    else:
+        values = layout.flatten(given, what)
+    if (bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
+        raise InputError(
+            f"{what} must be finite and not negative, but is {values[bad[0]]:g} at {layout.describe(bad[0])}."
+        )
+    return values.astype(float)
+
+
+def over_field(given: Any, field: Field, layout: Layout, what: str) -> Array:
+    if isinstance(given, xr.DataArray):
+        lacking = {dim: size for dim, size in zip(field.dims, field.shape, strict=True) if dim not in given.dims}
+        return layout.pack_field(field, given.expand_dims(lacking), what)
+    values = as_numbers(given, what)
+    if values.shape not in ((), field.shape):
+        raise InputError(f"{what} has shape {values.shape} for '{field.name}', whose shape is {field.shape}.")
+    return field.pack(np.broadcast_to(values, field.shape))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Diagonal(Covariance):
+    """Independent errors. Give `std` or `variance`: a number, an array, or a dict or Dataset by field."""
+
+    std: Any = None
+    variance: Any = None
+
+    def bind(self, layout: Layout, what: str) -> Root:
+        return DiagonalRoot(std_vector(self.std, self.variance, layout, what))
+
+
+@dataclass(frozen=True, eq=False)
+class Dense(Covariance):
+    """A symmetric positive semi-definite `matrix` (n, n) over the state vector."""
+
+    matrix: Any
+
+    def bind(self, layout: Layout, what: str) -> Root:
+        matrix = as_numbers(self.matrix, what)
+        if matrix.shape != (layout.size, layout.size):
+            raise InputError(f"{what} has shape {matrix.shape}, but the state has {layout.size} unmasked values.")
+        return FactorRoot.of_matrix(matrix, what)
+
+
+@dataclass(frozen=True, eq=False)
+class LowRank(Covariance):
+    """The sum of the outer products of `modes`: fields along a `mode` dimension, or an array (modes, ...)."""
+
+    modes: Any
+
+    @classmethod
+    def from_ensemble(cls, members: Any) -> "LowRank":
+        """The sample covariance of fields along a `member` dimension, or of an array (members, ...)."""
+        if isinstance(members, xr.DataTree | xr.Dataset):
+            members = as_dataset(members, "The members")
+        elif isinstance(members, xr.DataArray):
+            members = with_members(members.to_dataset(name="members"))["members"]
+        labelled = isinstance(members, xr.Dataset | xr.DataArray)
+        values = as_dataset(members, "The members") if labelled else as_numbers(members, "The members")
+        count = values.sizes.get("member", 0) if isinstance(values, xr.Dataset) else len(np.atleast_1d(values))
+        if count < 2:
+            raise InputError("An ensemble's covariance needs at least 2 members, along a 'member' dimension.")
+        if not isinstance(values, xr.Dataset):
+            return cls((values - values.mean(axis=0)) / np.sqrt(count - 1))
+        modes = ((members - members.mean("member", skipna=False)) / np.sqrt(count - 1)).rename(member="mode")
+        return cls(modes)
+
+    def bind(self, layout: Layout, what: str) -> Root:
+        return FactorRoot(layout.flatten_finite(self.modes, f"{what}'s modes", ("mode",)).astype(float))

@@ -1,0 +1,1 @@
+"""Which observations each part of the state listens to."""

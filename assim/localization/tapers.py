@@ -1,0 +1,163 @@
+"""Which observations each part of the state listens to, and how much."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from assim.covariance.correlation import gaspari_cohn
+from assim.localization.places import Frame
+from assim.support.arrays import Array
+
+# What has no position gets the mean of the local updates at this many of the observations.
+_STAND_INS = 64
+_BLOCK_ENTRIES = 2**20
+
+
+@dataclass(frozen=True)
+class Taper:
+    """Gaspari-Cohn weights that reach zero at `radius`, times the same in the vertical."""
+
+    frame: Frame
+    radius: float
+    vertical_radius: float | None
+
+
+class Neighbours:
+    """Finds the sources near given targets. Sources with no horizontal position are near everything."""
+
+    def __init__(self, taper: Taper, sources: Array) -> None:
+        self._taper, self.sources = taper, sources
+        placed = ~np.isnan(sources[:, :-1]).any(axis=1)
+        self._placed, self._everywhere = np.flatnonzero(placed), np.flatnonzero(~placed)
+        periods = taper.frame.periods
+        self._tree = KDTree(taper.frame.embed(sources[placed]), boxsize=periods if periods.any() else None)
+
+    def stand_ins(self, target: Array) -> Array:
+        """Positions at the sources, and at the level of a `target` that has no horizontal one."""
+        chosen = self._placed[np.linspace(0, len(self._placed), min(_STAND_INS, len(self._placed)), False).astype(int)]
+        positions = self.sources[chosen] if len(chosen) else np.zeros((1, len(target)))
+        if not np.isnan(target[-1]) or not len(chosen):
+            positions[:, -1] = target[-1]
+        return positions
+
+    def of(self, targets: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """For blocks of d targets: their range, and their sources' indices and weights (d, p), padded with weight 0."""
+        frame = self._taper.frame
+        points, reach = frame.embed(targets), frame.chord(self._taper.radius)
+        if len(self._placed) and np.isfinite(reach):
+            counts = self._tree.query_ball_point(points, reach, return_length=True)
+        else:
+            counts = np.full(len(targets), len(self._placed))
+        height = max(1, _BLOCK_ENTRIES // max(1, int(counts.max(initial=0)) + len(self._everywhere)))
+        for start in range(0, len(targets), height):
+            block = slice(start, min(start + height, len(targets)))
+            yield block, *self._block(points[block], targets[block, -1], int(counts[block].max()), reach)
+
+    def _block(self, points: Array, levels: Array, count: int, reach: float) -> tuple[Array, Array]:
+        taper = self._taper
+        indices = np.tile(self._everywhere, (len(points), 1))
+        weights = np.ones(indices.shape)
+        if count:
+            chords, found = self._tree.query(points, range(1, count + 1), distance_upper_bound=reach)
+            near = np.isfinite(chords)
+            tapered = gaspari_cohn(taper.frame.distance(np.where(near, chords, 0.0)) / taper.radius)
+            indices = np.hstack([indices, self._placed[np.where(near, found, 0)]])
+            weights = np.hstack([weights, near * tapered])
+        if taper.vertical_radius is not None:
+            gaps = np.nan_to_num(np.abs(self.sources[indices, -1] - levels[:, None]))
+            weights *= gaspari_cohn(gaps / taper.vertical_radius)
+            order = np.argsort(weights == 0, axis=1, kind="stable")[:, : (weights > 0).sum(axis=1).max()]
+            indices, weights = np.take_along_axis(indices, order, 1), np.take_along_axis(weights, order, 1)
+        return indices, weights
+
+
+@dataclass(frozen=True)
+class Group:
+    """d local analyses, each updating up to c columns of a tile from p observations."""
+
+    columns: Array  # (d, c), padded by repeating the first
+    observations: Array  # (d, p)
+    weights: Array  # (d, p)
+    averaged: bool = False  # The analyses stand in for one place. `columns` is then (1, c).
+
+    def split(self, height: int) -> Iterator["Group"]:
+        if self.averaged:
+            yield self
+            return
+        for start in range(0, len(self.columns), height):
+            part = slice(start, start + height)
+            yield Group(self.columns[part], self.observations[part], self.weights[part])
+
+
+class Sites:
+    """The columns of a tile, gathered by position: those that share one share an analysis."""
+
+    def __init__(self, positions: Array) -> None:
+        keys = np.nan_to_num(positions, nan=np.inf)
+        keys[np.isinf(keys[:, :-1]).any(axis=1), :-1] = np.inf
+        self._order = np.lexsort(keys.T[::-1])
+        keys = keys[self._order]
+        self._starts = np.flatnonzero(np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)])
+        self._sizes = np.diff(self._starts, append=len(keys))
+        self._positions = positions[self._order[self._starts]]
+        self._placed = int(np.isfinite(keys[self._starts, 0]).sum())  # The others sort last.
+        self._kept: tuple[Array, list[Group]] | None = None
+
+    def sums(self, values: Array) -> tuple[Array, Array]:
+        """The sites' positions, and the sum (sites, r) over each one's columns of `values` (r, columns)."""
+        return self._positions, np.add.reduceat(values[:, self._order], self._starts, axis=1).T
+
+    def gather(self, taper: Taper, positions: Array, values: Array) -> tuple[Array, Array]:
+        """The tapered sum (sites, r) of the `values` at nearby `positions`, and each column's site."""
+        totals = np.zeros((len(self._positions), values.shape[1]))
+        for sites, indices, weights in Neighbours(taper, positions).of(self._positions[: self._placed]):
+            rows = np.arange(len(indices) + 1) * indices.shape[1]
+            totals[sites] = (
+                sparse.csr_array((weights.ravel(), indices.ravel(), rows), (len(indices), len(values))) @ values
+            )
+        owners = np.empty(len(self._order), int)
+        owners[self._order] = np.repeat(np.arange(len(self._sizes)), self._sizes)
+        return totals, owners
+
+    def repeats(self, labels: Array) -> float:
+        """How many of the columns' rising `labels` the average site has."""
+        changes = np.diff(labels[self._order]) != 0
+        changes[self._starts[1:] - 1] = False
+        return 1 + changes.sum() / len(self._starts)
+
+    def together(self, labels: Array) -> Array:
+        """The same rising `labels`, given to the columns site by site."""
+        return labels[np.argsort(self._order)]
+
+    def _columns(self, sites: slice) -> Array:
+        offsets = np.arange(self._sizes[sites].max())
+        return self._order[self._starts[sites, None] + np.where(offsets < self._sizes[sites, None], offsets, 0)]
+
+    def groups(self, taper: Taper, observations: Array) -> Iterator[Group]:
+        """The analyses for observations at these positions. They are kept for the next time, if they are few."""
+        if (kept := self._kept) and np.array_equal(kept[0], observations, equal_nan=True):
+            yield from kept[1]
+            return
+        groups, entries = [], 0
+        for group in self._search(Neighbours(taper, observations)):
+            yield group
+            if (entries := entries + group.weights.size) <= 8 * _BLOCK_ENTRIES:
+                groups.append(group)
+        self._kept = (observations, groups) if entries <= 8 * _BLOCK_ENTRIES else None
+
+    def _search(self, neighbours: Neighbours) -> Iterator[Group]:
+        for sites, indices, weights in neighbours.of(self._positions[: self._placed]):
+            if (reached := weights.any(axis=1)).any():
+                yield Group(self._columns(sites)[reached], indices[reached], weights[reached])
+        for site in range(self._placed, len(self._positions)):
+            blocks = list(neighbours.of(neighbours.stand_ins(self._positions[site])))
+            width = max(weights.shape[1] for _, _, weights in blocks)
+            indices, weights = (
+                np.vstack([np.pad(array, [(0, 0), (0, width - array.shape[1])]) for array in arrays])
+                for arrays in ([block[1] for block in blocks], [block[2] for block in blocks])
+            )
+            if weights.any():
+                yield Group(self._columns(slice(site, site + 1)), indices, weights, averaged=True)

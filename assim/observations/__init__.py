@@ -1,0 +1,1 @@
+"""The table of observations, and the operators that lead from a state to its rows."""

@@ -1,0 +1,177 @@
+"""Observations as the user states them: a table, its errors and its operator."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from assim.coupling.user_function import Takes, UserFunction
+from assim.errors import InputError
+from assim.state.layout import as_numbers
+from assim.state.times import as_times
+from assim.support.arrays import Array
+
+
+def numeric_column(table: pd.DataFrame, name: str) -> Array:
+    """A column as floats, with NaN for gaps."""
+    numbers = pd.to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if (unread := np.flatnonzero(np.isnan(numbers) & table[name].notna().to_numpy())).size:
+        raise InputError(
+            f"Observations, row {table.index[unread[0]]}: '{name}' is {table[name].iloc[unread[0]]!r}, "
+            "which is not a number."
+        )
+    return numbers
+
+
+def _by_label(errors: Any, labels: pd.Index) -> Any:
+    """A Series goes with the table's rows by label, as it would in pandas."""
+    if not isinstance(errors, pd.Series) or errors.index.equals(labels):
+        return errors
+    if not errors.index.is_unique or not labels.isin(errors.index).all():
+        raise InputError("The observations' errors are a Series whose index does not match the table's.")
+    return errors.loc[labels]
+
+
+class Observations:
+    """A table with one row an observed value.
+
+    Args:
+        table: A DataFrame or a dict of columns: `time`, `value`, and where the value lies. That is either
+            `index`, or a column for each dimension of the field that `variable` names. A true `withheld`
+            keeps a row for verification only. Values with `units` are converted to their field's.
+        std, variance: The error, as a number or one for each row. The table may have it as a column instead.
+        covariance: Errors that are correlated within one time: a matrix over `index`, or a function from
+            that time's rows of the table to their matrix.
+        operator: A matrix (p, n) or a function of the state, among whose p results `index` chooses. A
+            function that names an argument `rows` gets that time's rows, and returns a value for each.
+        jacobian: That function's derivative (p, n) at one state. Without it, finite differences are used.
+        takes: What the function is given: one "member", the "ensemble", or one member as a "dataset".
+        names: The field that each of the table's variables observes. Rows left with no field are then flagged.
+        max_qc: Rows whose `qc` is above this are flagged.
+    """
+
+    def __init__(
+        self,
+        table: Any,
+        *,
+        std: Any = None,
+        variance: Any = None,
+        covariance: Any = None,
+        operator: Any = None,
+        jacobian: Callable[..., Any] | None = None,
+        takes: Takes = "member",
+        names: Mapping[str, str] | None = None,
+        max_qc: float | None = None,
+    ) -> None:
+        if isinstance(table, str | os.PathLike | xr.Dataset | xr.DataArray):
+            raise InputError("Files and xarray objects become a table through assim.read_observations(source).")
+        if names is not None and not (
+            isinstance(names, Mapping) and all(isinstance(n, str) for p in names.items() for n in p)
+        ):
+            raise InputError('names must be a dict from variables to fields, as in {"TEMP": "sst"}.')
+        self.names = names
+        described = table.attrs if isinstance(table, pd.DataFrame) else {}
+        self.position_units: dict[str, str] = described["units"] if isinstance(described.get("units"), dict) else {}
+        self.notes: list[str] = described["notes"] if isinstance(described.get("notes"), list) else []
+        if isinstance(table, pd.DataFrame):
+            std, variance = (_by_label(errors, table.index) for errors in (std, variance))
+        try:
+            self.table = pd.DataFrame(table).reset_index(drop=True).rename(columns=str)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"The observations must be a table with columns of one length: {error}") from None
+        self.table.attrs = {}  # pandas would copy them at every step.
+        if self.table.columns.has_duplicates:
+            twice = self.table.columns[self.table.columns.duplicated()][0]
+            raise InputError(f"The observations have two columns named '{twice}'.")
+        for name in ("time", "value"):
+            if name not in self.table:
+                raise InputError(f"The observations need a '{name}' column; they have {list(self.table)}.")
+        self.times = as_times(self.table["time"], "The observations' times")
+        self.values = numeric_column(self.table, "value")
+        self.withheld = self._read_withheld()
+        self.no_field = np.zeros(len(self), bool)
+        if max_qc is not None and "qc" not in self.table:
+            raise InputError("max_qc is set, but the observations have no 'qc' column.")
+        self.poor = np.zeros(len(self), bool) if max_qc is None else numeric_column(self.table, "qc") > max_qc
+        self._stated_errors = ("std", np.zeros(0))
+        self.std = self._read_std(std, variance, covariance)
+        if names is None:  # Otherwise it is not yet known which rows count.
+            self.require_errors(np.isfinite(self.values) & ~self.poor)
+        self.covariance: Array | Callable[[pd.DataFrame], Any] | None = covariance
+        if covariance is not None and not callable(covariance):
+            self.covariance = as_numbers(covariance, "The observations' covariance")
+        if callable(operator):
+            operator = UserFunction(operator, takes, ("t", "rows"), "observation operator")
+        elif jacobian is not None:
+            raise InputError("A jacobian goes with an operator that is a function.")
+        self.operator = operator
+        one_state: Takes = "dataset" if takes == "dataset" else "member"
+        self.jacobian = None if jacobian is None else UserFunction(jacobian, one_state, ("t", "rows"), "jacobian")
+
+    @classmethod
+    def from_array(
+        cls, times: Any, values: Any, *, index: Any = None, std: Any = None, variance: Any = None, **options: Any
+    ) -> "Observations":
+        """The same p quantities at every time: `values` (times, p), with NaN for gaps.
+
+        Column j observes element `index[j]` (by default j) of the state, or of the operator's result.
+        `std` or `variance` is a number or one for each column. `options` go to `Observations`.
+        """
+        if isinstance(values, xr.DataArray) and "time" in values.dims:
+            values = values.transpose("time", ...)
+        times, values = as_times(times, "The observations' times"), as_numbers(values, "The observed values")
+        if values.ndim not in (1, 2) or len(values) != len(times):
+            raise InputError(f"The observed values have shape {values.shape}, not ({len(times)} times, quantities).")
+        values = values[:, None] if values.ndim == 1 else values
+        columns = {"time": np.repeat(times, values.shape[1]), "value": values.ravel()}
+        index = np.arange(values.shape[1]) if index is None else np.atleast_1d(index)
+        for name, given in {"index": index, "std": std, "variance": variance}.items():
+            if given is None:
+                continue
+            if np.shape(given) not in ((), values.shape[1:], values.shape):
+                raise InputError(f"{name} has shape {np.shape(given)}, but the values have shape {values.shape}.")
+            columns[name] = np.broadcast_to(given, values.shape).ravel()
+        return cls(columns, **options)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __repr__(self) -> str:
+        return f"<Observations: {len(self)} rows, columns {', '.join(self.table.columns)}>"
+
+    def _read_withheld(self) -> Array:
+        if "withheld" not in self.table:
+            return np.zeros(len(self), bool)
+        if not self.table["withheld"].isin([True, False]).all():
+            raise InputError("The observations' 'withheld' column must be true or false in every row.")
+        return self.table["withheld"].to_numpy(dtype=bool)
+
+    def _read_std(self, std: Any, variance: Any, covariance: Any) -> Array | None:
+        arguments = {"std": std, "variance": variance, "covariance": covariance}
+        sources = [(name, "argument") for name, given in arguments.items() if given is not None]
+        sources += [(name, "column") for name in ("std", "variance") if name in self.table]
+        if len(sources) != 1:
+            found = " and ".join(f"a {name} {kind}" for name, kind in sources) or "none"
+            raise InputError(f"The observations need one of std, variance or covariance, but have {found}.")
+        name, kind = sources[0]
+        if name == "covariance":
+            return None
+        errors = numeric_column(self.table, name) if kind == "column" else as_numbers(arguments[name], name)
+        if errors.shape not in ((), (len(self),)):
+            raise InputError(f"{name} has shape {errors.shape}, but there are {len(self)} observations.")
+        errors = np.broadcast_to(errors.astype(float), len(self))
+        self._stated_errors = name, errors
+        errors = np.where((errors > 0) & (errors < np.inf), errors, np.nan)
+        return errors if name == "std" else np.sqrt(errors)
+
+    def require_errors(self, needed: Array) -> None:
+        """A gap among the errors costs only its row, unless no row has an error."""
+        if self.std is None:
+            return
+        (name, errors), lacking = self._stated_errors, needed & np.isnan(self.std)
+        wrong = lacking if np.isnan(self.std).all() else lacking & (errors <= 0)
+        if (bad := np.flatnonzero(wrong)).size:
+            raise InputError(f"Observations, row {bad[0]}: {name} must be positive, not {errors[bad[0]]:g}.")

@@ -1,0 +1,246 @@
+"""`assim.analyze`."""
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from assim.diagnostics.summary import divergence_warning
+from assim.errors import InputError, suggest
+from assim.methods.ensemble.base import EnsembleFilter
+from assim.methods.registry import ETKF, LETKF, EnKF, EnKS
+from assim.observations.flags import Flag
+from assim.observations.table import Observations
+from assim.offline.members import MemberFolder
+from assim.offline.prior import Prior
+from assim.problem.problem import Problem
+from assim.readers.observations import table_for
+from assim.readers.options import ReadOptions
+from assim.running.result import storable
+from assim.running.run import Job, Options, execute, warned
+from assim.state.conventions import PRIOR_TIME
+from assim.state.times import calendar_of, in_calendar, require_same_calendar, rounding_of, to_duration, to_numbers
+from assim.support.arrays import Array
+
+_RUNNING = ("client", "workers", "cluster", "output", "overwrite", "progress")
+_SETTINGS = ("radius", "vertical_radius", "inflation", "relaxation", "background_check")
+_FIELD_GROUPS = ("analysis", "analysis_spread", "forecast", "forecast_spread", "ensemble")
+_DAY = 86400.0
+
+
+def analyze(
+    ensemble: Any,
+    observations: Any,
+    method: EnsembleFilter | str | None = None,
+    *,
+    std: float | Mapping[str, float] | None = None,
+    names: Mapping[str, str] | None = None,
+    max_qc: float | None = None,
+    window: Any = None,
+    variables: Sequence[str] | None = None,
+    mask: str | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    conserve: str | Sequence[str] | Mapping[str, Any] | None = None,
+    member_folder: str | os.PathLike[str] | None = None,
+    overwrite_input: bool = False,
+    seed: int = 0,
+    **options: Any,
+) -> xr.DataTree:
+    """Update an ensemble with observations, at all of its times at once.
+
+    Args:
+        ensemble: NetCDF files (one, one for each member, or a pattern), or xarray fields.
+        observations: An `Observations`, or whatever `read_observations` reads.
+        method: An ensemble filter, or "etkf" (the default), "letkf" or "enkf".
+        std: The error of the rows that state none. A dict by variable replaces theirs.
+        names, max_qc: As for `Observations`.
+        window: How long before the first time and after the last an observation still counts, such as "3h".
+        variables: The fields to update. By default, all.
+        mask: A variable that is 0 in the cells to leave out.
+        bounds, conserve: As for `Problem`.
+        member_folder: Where to write the updated members, one file each, in the input's layout.
+        overwrite_input: Let the result take over the memory of an ensemble in memory, whose values are then lost.
+        **options: For a method given by name, `radius`, `vertical_radius`, `inflation`, `relaxation` and
+            `background_check`. The options of `read_observations`. And those of `run`, other than for checkpoints.
+    """
+    known = (*_RUNNING, *_SETTINGS, *ReadOptions.model_fields)
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"There is no option '{unknown[0]}'. {suggest(unknown[0], known)}")
+    running, settings, reading = (
+        {name: options[name] for name in group if options.get(name) is not None}
+        for group in (_RUNNING, _SETTINGS, ReadOptions.model_fields)
+    )
+    how, chosen, prior = Options(**running), _method(method, settings), Prior(ensemble, variables, mask)
+    inputs = [place.path for place in prior.places]
+    inputs += [Path(observations)] if isinstance(observations, str | os.PathLike) else []
+    if how.output and Path(how.output).expanduser().resolve() in {path.expanduser().resolve() for path in inputs}:
+        raise InputError(f"The output {how.output} is one of the inputs. Choose another name with -o.")
+    folder = None if member_folder is None else MemberFolder(Path(member_folder), prior, how)
+
+    if not isinstance(observations, Observations):
+        calendar = calendar_of(prior.times.values) if prior.times else None
+        table = table_for(
+            prior.layout, observations, ReadOptions.from_table({"calendar": calendar} | reading, ""), names, std
+        )
+        if "time" not in table and len(table) and prior.times and len(prior.times) > 1:
+            raise InputError(f"The ensemble has {len(prior.times)} times, so the observations need a 'time' column.")
+        if "time" not in table:
+            table["time"] = np.repeat(prior.times.values[0] if prior.times else 0.0, len(table))
+        observations = Observations(table, names=names, max_qc=max_qc)
+    elif std is not None or names is not None or max_qc is not None or reading:
+        raise InputError("An Observations object has its own errors, names and options. Give them to it instead.")
+
+    folded, warning, note = _folded(observations, prior, window)
+    problem = Problem(
+        model=_unchanged, background=prior.background, observations=folded, times=[0], bounds=bounds, conserve=conserve
+    )
+    problem._notes += [note, _repeated_rows_note(prior, problem)]
+    relabel = partial(_relabelled, prior=prior, times=observations.times, warning=warning)
+    result = execute(
+        Job(
+            problem,
+            chosen,
+            seed,
+            relabel=relabel,
+            checkpointed=False,
+            spare_members=overwrite_input or bool(prior.places),
+        ),
+        how,
+    )
+    if folder:
+        folder.write(result["ensemble"].to_dataset())
+    return warned(result)
+
+
+def _repeated_rows_note(prior: Prior, problem: Problem) -> str:
+    rows, link = problem._observations, prior.link
+    if not link or not link.analysis or not link.rows or not (count := link.used(rows.keys(rows.used.rows)).sum()):
+        return ""
+    return f"Rows that equal those of the last analysis of these members, at the same time, were used again: {count}."
+
+
+def _unchanged(state: Array) -> Array:
+    return state
+
+
+def _method(method: EnsembleFilter | str | None, settings: dict[str, Any]) -> EnsembleFilter:
+    if isinstance(method, EnsembleFilter):
+        if settings:
+            raise InputError(f"{method!r} has its own settings. Give {next(iter(settings))} to it instead.")
+        return method
+    name, choices = str(method or "etkf").lower(), ("etkf", "letkf", "enkf")
+    if name not in choices:
+        raise InputError(f"The method {method!r} can't analyze an ensemble. Choose from: {', '.join(choices)}.")
+    if name == "letkf" or {"radius", "vertical_radius"} & set(settings):
+        return EnKS(lag=0, stochastic=True, **settings) if name == "enkf" else LETKF.from_table(settings, "")
+    return (EnKF if name == "enkf" else ETKF).from_table(settings, "")
+
+
+def _folded(observations: Observations, prior: Prior, window: Any) -> tuple[Observations, str, str]:
+    """The observations at the time 0, or 1 if they are outside the window, with their own time as a position.
+
+    Then any warning and note.
+    """
+    folded, times, warning, note = copy.copy(observations), prior.times, "", ""
+    folded.times = np.where(np.isnan(to_numbers(observations.times)), np.nan, 0.0)
+    if times is None:
+        if window is not None:
+            raise InputError("window is set, but the ensemble has no time.")
+        return folded, warning, note
+    if np.isnan(folded.times).all():
+        return folded, warning, note
+    own = in_calendar(observations.times, calendar_of(times.values), "The observations' times")
+    if len(times) == 1 and window is None and calendar_of(own) != calendar_of(times.values):
+        return folded, "The observations' times can't be compared with the ensemble's one time, so all were used.", note
+    require_same_calendar(own, "The observations' times", times.values, "the ensemble's times")
+    numbers, slack = to_numbers(own), 1e-6 * times.lengths.min() if len(times) > 1 else 0.0
+    beyond = np.maximum(prior.limits[0] - numbers, numbers - prior.limits[1])
+    if len(times) > 1 or window is not None:
+        reach = to_duration(window, times.dates, "window") if window else 0.0
+        rounding = np.maximum(rounding_of(np.nan_to_num(numbers)).max(), rounding_of(times.numbers).max())
+        slack = max(slack, min(2 * rounding, 0.001 * (reach or times.lengths.min(initial=0.0))))
+        on_edge = np.abs(numbers - _open_edge(prior, reach, slack)) <= slack
+        folded.times[(beyond > slack + reach) | on_edge] = 1.0
+        if (
+            len(times) > 1
+            and not reach
+            and prior.limits[0] == times.numbers[0]
+            and prior.limits[1] == times.numbers[-1]
+        ):
+            note = _first_time_note(int(np.sum(np.abs(numbers - times.numbers[0]) <= slack)))
+    elif prior.limits[0] < prior.limits[1] and (beyond > 0).any():
+        warning = (
+            f"Observations outside the bounds of the ensemble's one time were used: {np.sum(beyond > 0)}. "
+            "To leave them out, give a window of 0."
+        )
+    elif times.dates and (beyond > _DAY).any():
+        warning = (
+            f"Observations up to {np.nanmax(beyond) / _DAY:,.0f} days from the ensemble's one time were used. "
+            "To leave them out, give a window, such as 3h."
+        )
+    if len(times) > 1:
+        if observations.operator is not None or "index" in observations.table:
+            raise InputError(
+                "With several times, observations must be placed by coordinates, not by an index or operator."
+            )
+        folded.table = folded.table.assign(**{PRIOR_TIME: np.clip(numbers, *times.numbers[[0, -1]])})
+    return folded, warning, note
+
+
+def _open_edge(prior: Prior, reach: float, slack: float) -> float:
+    """The end of the window whose rows belong to its neighbour. That is never one of the ensemble's own times."""
+    assert prior.times
+    if reach:
+        return float(prior.limits[0] - reach)
+    if prior.limits[1] > prior.times.numbers[-1] + slack:  # A mean over January leaves out the 1st of February.
+        return float(prior.limits[1])
+    return float(prior.limits[0]) if prior.limits[0] < prior.times.numbers[0] - slack else np.nan
+
+
+def _first_time_note(count: int) -> str:
+    text = (
+        f"Rows at the ensemble's first time count: {count}. If the analysis before ended at that time, it has used "
+        "them already, so leave them out."
+    )
+    return text if count else ""
+
+
+def _relabelled(result: xr.DataTree, prior: Prior, times: Array, warning: str) -> xr.DataTree:
+    groups = {name: storable(prior.unfolded(result[name].to_dataset())) for name in _FIELD_GROUPS}
+    rows, scores = result["observations"].to_dataset(), result["scores"].to_dataset()
+    if PRIOR_TIME in rows and prior.times:
+        middles = prior.times.numbers[:-1] + prior.times.lengths / 2
+        rows["time_index"].values[:] = np.where(rows["time_index"] < 0, -1, np.searchsorted(middles, rows[PRIOR_TIME]))
+    if times.dtype.kind == "O":  # NetCDF has no missing cftime date. Such rows are flagged.
+        known = ~np.isnan(to_numbers(times))
+        times = np.where(known, times, times[known][0]) if known.any() else np.full(len(times), np.nan)
+    rows = rows.drop_vars(PRIOR_TIME, errors="ignore").assign(time=("observation", times))
+
+    attrs = {name: value for name, value in result.attrs.items() if name not in ("warning", "burn_in")}
+    attrs |= {"members": groups["ensemble"].sizes["member"], "kind": "analysis"}
+    used, misfit = rows["flag"].values == Flag.USED, divergence_warning(scores)
+    if used.any():
+        ratios = (rows["forecast_spread"] / rows["std"]).values[used]
+        attrs |= {name: scores[name].item() for name in ("innovation_rms", "residual_rms")}
+        attrs["spread_over_error"] = float(np.sqrt(np.mean(ratios**2)))
+    warnings = [warning, result.attrs.get("warning", "").replace(misfit, "").strip()]
+    if not used.any():
+        warnings += [misfit, "The members are returned as they came, but for any bounds."]
+    elif attrs["spread_over_error"] < 0.01:
+        warnings.append(
+            f"The ensemble's spread is {attrs['spread_over_error']:.2g} of the observations' error, so they "
+            "change almost nothing."
+        )
+    elif misfit:
+        warnings.append(
+            f"The innovations' variance is {scores['innovation_chi2'].item():.3g} times what the spread and the "
+            "observations' errors predict. Check their units and errors; with few members, give a radius."
+        )
+    attrs |= {"warning": " ".join(filter(None, warnings))} if any(warnings) else {}
+    scores = scores.assign_coords(time=prior.times.values[-1:]) if prior.times else scores
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups, "observations": rows, "scores": scores})

@@ -1,0 +1,134 @@
+"""An ensemble at one or several times, as the background of a problem with a single time."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from assim.errors import InputError, suggest
+from assim.problem.background import read_background
+from assim.state.conventions import (
+    MEMBER_NAMES,
+    PRIOR_TIME,
+    first_member,
+    referenced,
+    time_name,
+    with_shared_time_units,
+)
+from assim.state.fields import chosen
+from assim.state.fills import without_fills
+from assim.state.layout import Layout, as_dataset
+from assim.state.link import ATTRIBUTE, Link
+from assim.state.member_files import Place, Stored, as_paths, open_members, survey, template_of
+from assim.state.times import Times, as_times, to_numbers
+from assim.support.arrays import Array
+
+
+@dataclass(frozen=True)
+class _Folding:
+    """Makes the time one more dimension of the state, and masks the land."""
+
+    dim: Hashable | None
+    numbers: Array
+    aside: list[Hashable]  # the coordinates that depend on the time
+    mask: xr.Variable | None
+
+    def __call__(self, fields: xr.Dataset) -> xr.Dataset:
+        if (mask := self.mask) is not None:
+            covered = {name: f for name, f in fields.data_vars.items() if set(mask.dims) <= set(f.dims)}
+            fields = fields.assign(
+                {n: f.copy(data=f.variable.where(mask).transpose(*f.dims).data) for n, f in covered.items()}
+            )
+        fields = fields.drop_vars(self.aside, errors="ignore")
+        if self.dim is None:
+            return fields
+        return fields.rename_dims({self.dim: PRIOR_TIME}).assign_coords({PRIOR_TIME: self.numbers})
+
+
+class Prior:
+    """Attributes:
+    background: What `Problem` takes.
+    link: What the members' one time says of the call that made them.
+    places: Where each member is stored, if they come from files.
+    times: The prior's, or None if it has none.
+    limits: The start of the first time's bounds and the end of the last one's, or else those times, as numbers.
+    """
+
+    def __init__(self, source: Any, variables: Sequence[str] | None, mask: str | None) -> None:
+        self.places: list[Place] = []
+        variables = [variables] if isinstance(variables, str) else variables
+        if paths := as_paths(source):
+            self.places, self.labels = survey(paths)
+            template, shared = template_of(self.places, variables)
+            whole = self.places[0].read([mask]) if mask else template
+        else:
+            members = without_fills(chosen(whole := _in_memory(source), variables, "The ensemble"))
+            self.labels, template = members["member"].values.tolist(), first_member(members)
+        if mask and mask not in whole.variables:
+            raise InputError(f"The ensemble has no mask '{mask}'. {suggest(mask, whole.variables)}")
+        sea = first_member(whole[[mask]])[mask].variable.fillna(0) != 0 if mask else None
+
+        name = time_name(template)
+        time = template[name].variable if name else None
+        self.times = None if time is None else Times(time.values.ravel())
+        self._dim = time.dims[0] if time is not None and time.dims else None
+        bounds = [bound for bound in (referenced(time, "bounds") if time is not None else ()) if bound in template]
+        aside = [n for n, c in template.coords.items() if self._dim in c.dims or n in (name, "time", *bounds)]
+        self._aside = with_shared_time_units(template.coords.to_dataset()[aside].drop_encoding())
+        self.link = None
+        if "time" in self._aside.coords and self._aside["time"].size == 1:
+            self.link = Link.of(self._aside.squeeze())
+            self._aside["time"].attrs = {k: v for k, v in self._aside["time"].attrs.items() if k != ATTRIBUTE}
+        edges = as_times(template[bounds[0]].values.ravel(), "The time's bounds") if bounds else np.zeros(0)
+        numbers = np.zeros(1) if self.times is None else self.times.numbers
+        self.limits = np.nanmin([numbers[0], *to_numbers(edges)]), np.nanmax([numbers[-1], *to_numbers(edges)])
+
+        folding = _Folding(self._dim, numbers, aside, sea)
+        self.layout = Layout(folding(template))
+        if paths:
+            self.background = open_members(self.places, self.labels, template, shared, folding)
+        else:
+            self.background = _without_copy(folding(members), self.layout)
+        # Successive analyses may each count their time from 0, so only a run's link says that a row is the same.
+        if self.link and not self.link.analysis:
+            self.background = self.background._replace(state=self.background.state.assign_coords(time=self.link.at(0)))
+
+    def unfolded(self, group: xr.Dataset) -> xr.Dataset:
+        """A group of the result, with the prior's own times and members' labels."""
+        link = Link.of(group)
+        group = group.isel(time=0, missing_dims="ignore").drop_vars(["time", PRIOR_TIME], errors="ignore")
+        group = group.rename_dims({PRIOR_TIME: self._dim}) if PRIOR_TIME in group.dims else group
+        group = group.assign_coords(
+            {name: c.variable for name, c in self._aside.coords.items() if name not in group.coords}
+        )
+        if link and self.times and len(self.times) == 1 and "time" in group.coords:
+            link = replace(link, time=float(self.times.numbers[0]), analysis=True)
+            group = group.assign_coords(time=group["time"].assign_attrs(link.attributes()).variable)
+        return group.assign_coords(member=self.labels[: group.sizes["member"]]) if "member" in group.dims else group
+
+
+def _in_memory(source: Any) -> xr.Dataset:
+    if isinstance(source, list | tuple) and source and all(isinstance(m, xr.Dataset | xr.DataArray) for m in source):
+        try:
+            singles = [first_member(as_dataset(member, "A member")) for member in source]
+            return xr.concat(singles, "member", data_vars="all", coords="minimal", compat="override", join="exact")
+        except ValueError as error:
+            raise InputError(f"The members are not on one grid: {error}") from None
+    if isinstance(source, np.ndarray) and source.ndim > 1:
+        source = xr.DataArray(source, dims=["member", *as_dataset(source[0], "A member")["x"].dims])
+    members = as_dataset(source, "The ensemble")
+    if members.sizes.get("member", 0) < 2:
+        raise InputError(f"The ensemble needs at least 2 members, along a dimension such as {MEMBER_NAMES[:4]}.")
+    return members
+
+
+def _without_copy(members: xr.Dataset, layout: Layout) -> Stored:
+    """One unmasked field is already the matrix of members."""
+    if (field := layout.only_field) is None or field.cells is not None:
+        return read_background(members)
+    values = members[field.name]
+    if values.dims[0] != "member" or values.dtype != layout.dtype:
+        return read_background(members)
+    return Stored(first_member(members), values.values.reshape(len(values), -1))

@@ -1,0 +1,1 @@
+"""What is to be estimated, as the user states it and as arrays."""

@@ -1,0 +1,51 @@
+"""The least and the greatest value that each field may take."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from assim.errors import InputError, suggest
+from assim.state.layout import Layout
+from assim.support.arrays import Array
+
+
+@dataclass(frozen=True)
+class Bounds:
+    limits: list[tuple[slice, float, float]]  # a field's part of the state vector, and its two bounds
+
+    @classmethod
+    def of(cls, given: Any, layout: Layout) -> "Bounds | None":
+        if not isinstance(given, Mapping | None):
+            raise InputError('bounds must be a dict by field, as in {"ice": (0, 1), "rain": (0, None)}.')
+        limits = []
+        for name, pair in (given or {}).items():
+            if name not in layout.fields:
+                raise InputError(f"bounds names the unknown field '{name}'. {suggest(str(name), layout.fields)}")
+            if (
+                not isinstance(pair, list | tuple)
+                or len(pair) != 2
+                or not all(isinstance(b, Real | None) for b in pair)
+            ):
+                raise InputError(f"The bounds of '{name}' must be a lower and an upper number (or None), not {pair!r}.")
+            lower, upper = (
+                sign * np.inf if bound is None else bound for bound, sign in zip(pair, (-1, 1), strict=True)
+            )
+            if not lower < upper:
+                raise InputError(f"The lower bound of '{name}', {lower:g}, is not below the upper one, {upper:g}.")
+            limits.append((layout.fields[name].span, float(lower), float(upper)))
+        return cls(limits) if limits else None
+
+    def clip(self, tile: Array, columns: range) -> Array:
+        """Rows that hold these `columns` of the state, with each value moved into its bounds."""
+        clipped = tile.copy()
+        for span, lower, upper in self.limits:
+            part = clipped[..., max(span.start - columns.start, 0) : max(span.stop - columns.start, 0)]
+            # Rounding a bound to float32 must not carry it outside.
+            inner = [tile.dtype.type(bound) for bound in (lower, upper)]
+            least = inner[0] if float(inner[0]) >= lower else np.nextafter(inner[0], inner[1])
+            most = inner[1] if float(inner[1]) <= upper else np.nextafter(inner[1], inner[0])
+            np.clip(part, least, most, out=part)
+        return clipped

@@ -1,0 +1,77 @@
+"""What a user should be told about a problem that can be run. Each function gives sentences, mostly none."""
+
+from collections.abc import Mapping
+
+import xarray as xr
+
+from assim.covariance.model_error import UNEVEN
+from assim.observations.batches import SortedObservations
+from assim.problem.parameters import MARK
+from assim.problem.system import System
+from assim.state.layout import Layout
+from assim.state.link import Link
+
+
+def reasons(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count} {why.replace('_', ' ')}" for why, count in counts.items()) or "the table is empty"
+
+
+def of_rows(rows: SortedObservations, link: Link | None) -> list[str]:
+    counts, notes = rows.counts(), []
+    if count := counts.get("no_error"):
+        notes.append(f"Rows that state no error are left out: {count}.")
+    if count := counts.get("already_used"):
+        known = link is not None and link.rows is not None
+        notes.append(
+            f"Rows at the first time that the background has already used are left out: {count}."
+            + ("" if known else " It does not say which it used, so these are all the rows of that time.")
+        )
+    if link and link.rows and (count := len(rows.used_exactly_at(0))):
+        notes.append(f"Rows at the first time that differ from those the background has used count as new: {count}.")
+    return notes
+
+
+def of_no_rows(rows: SortedObservations, given: bool) -> list[str]:
+    counts = rows.counts()
+    if not given or "used" in counts:
+        return []
+    return [f"No observation could be used ({reasons(counts)}), so nothing was assimilated."]
+
+
+def of_intervals(system: System, link: Link | None, errors_ignore_length: bool) -> list[str]:
+    """The steps of the run before count too, since a chain should equal one long run."""
+    times, earlier = system.times, [link.interval] if link and link.interval else []
+    if len(times) == 1:
+        return []
+    shortest, longest = min([times.lengths.min(), *earlier]), max([times.lengths.max(), *earlier])
+    lengths = f"from {times.duration(shortest)} to {times.duration(longest)}"
+    lengths += ", with those of the run before" if earlier else ""
+    warnings = []
+    if errors_ignore_length and longest > UNEVEN * shortest:
+        warnings.append(
+            f"The intervals are uneven ({lengths}), but each gets the same model error. Say what length of time it "
+            "is for with model_error_per (model_error.per), or list one for each interval."
+        )
+    if system.model.ignores_length and earlier and longest > 1.15 * shortest:
+        warnings.append(
+            f"The intervals are uneven ({lengths}), but the model takes one step for each. Give it a step or a 'dt' "
+            "argument, or give the problem times as far apart as before."
+        )
+    return warnings
+
+
+def of_parameters(background: xr.Dataset, fields: Layout, link: Link | None) -> list[str]:
+    """`fields` are what the model gets as its state."""
+    as_fields = [
+        f"'{name}' was a parameter of the run before, but here it is part of the state that the model gets. "
+        "Drop it from the background if that is not meant."
+        for name, field in fields.fields.items()
+        if MARK in field.attrs
+    ]
+    lost = [
+        f"The run before estimated '{name}', but the background lacks it, so that estimate is lost. "
+        'Go on from the whole of result["ensemble"] to keep it.'
+        for name in (link.parameters if link else ())
+        if name not in background
+    ]
+    return as_fields + lost

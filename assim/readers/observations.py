@@ -1,0 +1,167 @@
+"""`assim.read_observations`: any source of observations, recognized by its content."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from assim.errors import InputError, suggest
+from assim.observations.matching import field_named
+from assim.readers.cf import read_cf
+from assim.readers.dart import read_dart
+from assim.readers.delimited import read_sheet
+from assim.readers.groups import read_groups
+from assim.readers.ioda import as_groups, read_ioda
+from assim.readers.options import ReadOptions
+from assim.readers.sheet import POSITIONS, Sheet
+from assim.readers.table import Wanted, long_table
+from assim.state.layout import Layout
+from assim.support.arrays import Array
+
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+
+
+def read_observations(source: Any, *, variables: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
+    """A table with one row a value, for `assim.Observations`.
+
+    Args:
+        source: A CSV, CF NetCDF, DART obs_seq or IODA file, a DataFrame, or an xarray object.
+        variables: Those to read. By default, all.
+        **options: `encoding`, `decimal`, `date_order`, `time_zone`, `time_units`, `calendar` and `missing`, for a
+            table that could be read in several ways.
+    """
+    names = {name.casefold() for name in ([variables] if isinstance(variables, str) else variables or ())}
+    table = read_table(
+        source, ReadOptions.from_table(options, ""), (lambda n: n.casefold() in names) if names else None
+    )
+    if not names or "variable" not in table:
+        return table
+    spelt = table["variable"].str.casefold()
+    if absent := names - set(spelt):
+        raise InputError(
+            f"The observations have no variable '{min(absent)}'. {suggest(min(absent), set(table['variable']))}"
+        )
+    return table[spelt.isin(names)].reset_index(drop=True)
+
+
+def read_table(source: Any, options: ReadOptions, wanted: Wanted | None) -> pd.DataFrame:
+    """Where variables are columns or arrays, only the `wanted` are read. The attrs hold `units` and `notes`."""
+    table = _read(source, options, wanted)
+    if "units" in table and not table["units"].fillna("").astype(bool).any():
+        del table["units"]
+    first = [name for name in ("time", "variable", "value", "std") if name in table]
+    first += [name for name in POSITIONS if name in table]
+    return table[[*first, *(name for name in table if name not in first)]]
+
+
+def _read(source: Any, options: ReadOptions, wanted: Wanted | None) -> pd.DataFrame:
+    if isinstance(source, str | os.PathLike):
+        return _read_file(Path(source).expanduser(), options, wanted)
+    if isinstance(source, xr.DataTree):
+        groups = {"": source.to_dataset(), **{name: node.to_dataset() for name, node in source.children.items()}}
+        return _read_groups(groups, "The observations", options, wanted)
+    if isinstance(source, xr.DataArray):
+        named = source.to_dataset(name=source.name or "value")
+        return _read_groups({"": named}, "The observations", options, wanted)
+    if isinstance(source, xr.Dataset):
+        return _read_groups({"": source}, "The observations", options, wanted)
+    if not isinstance(source, pd.DataFrame | pd.Series | Mapping):
+        raise InputError(f"The observations must be a file, a table or an xarray object, not {type(source).__name__}.")
+    try:
+        frame = source.to_frame(source.name or "value") if isinstance(source, pd.Series) else source
+        frame = pd.DataFrame(frame) if isinstance(frame, Mapping) else frame
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The observations must be a table with columns of one length: {error}") from None
+    return long_table(Sheet.of_frame(frame, options), wanted)
+
+
+def _read_file(path: Path, options: ReadOptions, wanted: Wanted | None) -> pd.DataFrame:
+    try:
+        with path.open("rb") as file:
+            start = file.read(200)
+    except OSError as error:
+        raise InputError(f"{path} can't be read: {error.strerror}.") from None
+    if start.startswith(_NETCDF):
+        return _read_groups(read_groups(path), str(path), options, wanted)
+    if start[4:16] == b"obs_sequence" and b"\0" in start[:4]:
+        raise InputError(f"{path} is a binary obs_seq file. Have DART's obs_sequence_tool write it as ASCII.")
+    if start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"obs_seq"):
+        return read_dart(path)
+    return long_table(read_sheet(path, options, wanted or (lambda name: False)), wanted)
+
+
+def _read_groups(
+    groups: Mapping[str, xr.Dataset], source: str, options: ReadOptions, wanted: Wanted | None
+) -> pd.DataFrame:
+    groups = as_groups(groups)
+    if "ObsValue" in groups:
+        return read_ioda(groups, source)
+    dataset = groups[""]
+    if "value" not in dataset:
+        return read_cf(dataset, source, wanted)
+    # A long table: its other variables are columns.
+    columns = [
+        name
+        for name, v in dataset.data_vars.items()
+        if name not in ("value", "std") and set(v.dims) <= set(dataset["value"].dims)
+    ]
+    table = read_cf(
+        dataset.set_coords(columns).rename(variable="observed")
+        if "variable" in dataset
+        else dataset.set_coords(columns),
+        source,
+        None,
+    )
+    return table.drop(columns="variable").rename(columns={"observed": "variable"})
+
+
+def table_for(
+    layout: Layout, source: Any, options: ReadOptions, names: Mapping[str, str] | None, std: Any, variance: Any = None
+) -> pd.DataFrame:
+    """The observations of a state's fields, with a `std` for every row.
+
+    One `std` (or `variance`) serves the rows that have none. A dict by variable or field replaces theirs.
+    """
+    table = read_table(source, options, lambda name: field_named(name, layout, names) is not None)
+    if "variance" in table and "std" not in table:
+        table["std"] = np.sqrt(table.pop("variance"))
+    label = os.fspath(source) if isinstance(source, str | os.PathLike) else "The observations"
+    table["std"] = stated_errors(table, layout, names, std, variance, label)
+    return table
+
+
+def stated_errors(
+    table: pd.DataFrame, layout: Layout, names: Mapping[str, str] | None, std: Any, variance: Any, label: str
+) -> Array:
+    given = std if variance is None else variance
+    own = table["std"].to_numpy(float, copy=True) if "std" in table else np.full(len(table), np.nan)
+    if not len(table):
+        return own
+    if given is None and np.isnan(own).all():
+        raise InputError(f"{label} states no errors. Give a std, as in --std 0.5 (std=0.5), or a 'std' column.")
+    errors = dict(given) if isinstance(given, Mapping) else {} if given is None else {None: given}
+    spelt = table["variable"].fillna("") if "variable" in table else pd.Series(next(iter(layout.fields)), table.index)
+    for name, error in errors.items():
+        if not isinstance(error, int | float | np.number) or not 0 < error < np.inf:
+            raise InputError(f"The observations' error must be a positive number, not {error!r}.")
+        rows = np.isnan(own)
+        if name is not None:
+            meant = [
+                v
+                for v in spelt.unique()
+                if name.casefold() in (v.casefold(), str(field_named(v, layout, names)).casefold())
+            ]
+            rows = spelt.isin(meant).to_numpy()
+        if not rows.any():
+            raise InputError(
+                f"{label} has no variable '{name}'. {suggest(name, spelt.unique())}"
+                if name
+                else f"{label} states its own errors. Leave out std, or replace them by variable, as in "
+                f"--std {spelt.iloc[0]}={error:g} (std={{...}})."
+            )
+        own[rows] = error if variance is None else np.sqrt(error)
+    return own

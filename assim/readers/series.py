@@ -1,0 +1,61 @@
+"""One column of a CSV, along its times."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from assim.errors import InputError, suggest
+from assim.readers.dates import take_times
+from assim.readers.delimited import read_sheet
+from assim.readers.numbers import Numbers, without_marks
+from assim.readers.options import ReadOptions
+from assim.readers.sheet import DATE_PARTS, TIME_NAMES, Sheet, key_of
+from assim.support.arrays import Array
+
+
+@dataclass(frozen=True)
+class Series:
+    times: Array
+    values: Array
+    time_columns: pd.DataFrame  # as they were written
+    notes: list[str]
+
+    @property
+    def gaps(self) -> int:
+        return int(np.isnan(self.values).sum())
+
+
+def _named(sheet: Sheet, name: str) -> str:
+    if (key := key_of(name)) not in sheet.columns:
+        raise InputError(f"{sheet.source} has no column '{name}'. {suggest(name, sheet.spelt.values())}")
+    return key
+
+
+def read_series(path: Path, column: str, time_column: str | None, options: ReadOptions) -> Series:
+    named = {key_of(name) for name in (column, time_column) if name}
+    sheet = read_sheet(path, options, lambda name: key_of(name) in named)
+    numbers, key = Numbers(sheet), _named(sheet, column)
+    values = without_marks(numbers.read(key), sheet, sheet.spelt[key])
+    if np.isinf(values).any():
+        sheet.refuse(key, np.isinf(values).argmax(), "which is not finite")
+    written = {name: cells for name, cells in sheet.columns.items() if name != key}
+    if time_column is not None:
+        if (own := _named(sheet, time_column)) == key:
+            raise InputError(f"'{column}' can't be both the values and the times.")
+        written = {own: written[own]}
+    sheet.columns = dict(written)
+    if len(written) == 1 and (own := next(iter(written))) not in (*TIME_NAMES, "date", *DATE_PARTS[:1]):
+        sheet.columns, sheet.spelt["time"], sheet.units["time"] = (
+            {"time": written[own]},
+            sheet.spelt[own],
+            sheet.units.get(own, ""),
+        )
+    if (times := take_times(sheet, numbers)) is None:
+        raise InputError(f"{path} has no column such as time, date or year. Name it with --time-column.")
+    used, sheet.columns = [name for name in written if name not in sheet.columns], written
+    if (absent := ~np.isfinite(times) if times.dtype.kind == "f" else pd.isna(times)).any():
+        sheet.refuse(used[0], absent.argmax(), "but each row needs a time")
+    headers = {name: sheet.spelt[name] + (f" ({sheet.units[name]})" if name in sheet.units else "") for name in used}
+    return Series(times, values, pd.DataFrame({headers[name]: written[name] for name in used}), sheet.notes)

@@ -1,1 +1,0 @@
-"""From what a method records to the result that users get."""

@@ -1,0 +1,1 @@
+"""What a run keeps, when, and whether it still fits."""

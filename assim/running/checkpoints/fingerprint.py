@@ -1,0 +1,138 @@
+"""What a run depends on, in a few numbers, to notice a change before resuming it."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from assim.covariance.roots import Root
+from assim.errors import InputError, RunError
+from assim.methods.base import Method
+from assim.problem.problem import Problem
+from assim.problem.system import System
+from assim.state.member_files import MemberFiles
+from assim.state.times import to_numbers
+from assim.support.arrays import Array
+
+Fingerprint = dict[str, Any]
+
+# The version of the rules by which problems are set up, draws addressed and steps chosen. The first release has none.
+RULES = {"rules": 2}
+
+# Another processor rounds differently, which a model may magnify.
+CODE = ("the model", "the observation operator")
+
+
+def _digest(values: Array | None) -> dict[str, Any] | None:
+    if values is None:
+        return None
+    flat, sums = np.ravel(values), np.zeros(2)
+    for start in range(0, len(flat), 2**20):
+        part = np.nan_to_num(flat[start : start + 2**20].astype(float), nan=0.5, posinf=0.25, neginf=-0.25)
+        sums += part @ np.cos(start + np.arange(len(part))), part @ part
+    return {"shape": list(np.shape(values)), "probe": sums[0], "norm": float(np.sqrt(sums[1]))}
+
+
+def of_file(path: Path) -> str:
+    """A file's content, or a folder's names and sizes."""
+    try:
+        if path.is_dir():
+            listing = sorted(
+                (str(entry.relative_to(path)), entry.stat().st_size) for entry in path.rglob("*") if entry.is_file()
+            )
+            return f"sha256 {hashlib.sha256(repr(listing).encode()).hexdigest()}"
+        with path.open("rb") as file:
+            return f"sha256 {hashlib.file_digest(file, 'sha256').hexdigest()}"
+    except OSError as error:
+        return f"sha256 of nothing: {error.strerror}"
+
+
+def _of_root(root: Root | None, size: int) -> dict[str, Any] | None:
+    return _digest(root.apply(np.sin(1.0 + np.arange(size)))) if root else None
+
+
+def began_in_first_release(stored: Mapping[str, Any] | None) -> bool:
+    """Such a run is compared on the marks that it stored, and finishes by the rules that it began with."""
+    return stored is not None and not RULES.keys() <= stored.keys()
+
+
+def of_code(system: System, within_bounds: bool = True) -> Fingerprint:
+    """What the model and the observation operator make of one state. This runs on a worker."""
+    state = system.background * (1 + 1e-3 * np.cos(np.arange(system.layout.size))) + 1e-6
+    member = None
+    if system.bounds and within_bounds:  # As a member, it stays within them between the model's calls too.
+        state, member = system.bounds.clip(state, range(len(state))), 0
+    first = int(next(iter(system.observed_times()), 0))
+    batch = system.batches[first]
+    try:
+        moved = system.advance(state[None], 1, member) if len(system.times) > 1 else None
+        seen = system.observe(state[None], batch, first) if batch else None
+    except RunError:  # The run itself will say so, with the member.
+        return {}
+    return {"the model": _digest(moved), "the observation operator": _digest(seen)}
+
+
+def of_method(method: Method) -> Fingerprint:
+    # Defaults are left out, so that a later release's new setting is no change.
+    settings = json.loads(method.model_dump_json(exclude_defaults=True))
+    return {f"method.{key}": value for key, value in {"name": method.name, **settings}.items()}
+
+
+def _of_background(problem: Problem) -> Any:
+    if isinstance(members := problem._members, MemberFiles):
+        return [of_file(path) for path in dict.fromkeys(place.path for place in members.places)]
+    return _digest(problem._system.background if members is None else members)
+
+
+def of_problem(problem: Problem) -> Fingerprint:
+    system, rows = problem._system, problem._observations
+    columns = [rows.source.values, rows.std, rows.flags, rows.time_index]
+    places = system.places.select_dtypes("number").to_numpy(float, na_value=np.nan)
+    marks: Fingerprint = {f"the model's file {path.name}": of_file(path) for path in system.model.files()}
+    if system.bounds:
+        marks["the bounds"] = repr(system.bounds.limits)
+    if (errors := system.model_error) and not errors.constant:
+        sizes = np.array([root.variance().sum() for root in errors.roots])
+        marks["the model error in time"] = _digest(sizes[errors.choices] * errors.weights**2)
+    for total in system.totals:
+        marks[f"the conserved total of {total.name}"] = _digest(total.weights)
+    for limits in system.constraints:
+        probe = system.background + np.cos(np.arange(len(system.times)))[:, None] * 1e-3
+        marks[f"the {limits.name}"] = _digest(limits.excess(probe))
+    return marks | {
+        "the times": _digest(np.r_[to_numbers(system.times.values[:1]) % 1e6, system.times.lengths]),
+        "the fields": {name: list(field.shape) for name, field in system.layout.fields.items()},
+        "the background": _of_background(problem),
+        "the background error": _of_root(system.background_error, system.layout.size),
+        "the model error": _of_root(errors.roots[0] if errors else None, system.layout.size),
+        "the observations": _digest(np.array(columns)),
+        "the observations' places": _digest(places),
+        "the truth": _digest(problem._truth),
+    }
+
+
+def _same(key: str, before: Any, now: Any) -> bool:
+    if not all(isinstance(value, dict) and "probe" in value for value in (before, now)):
+        return bool(before == now)
+    slack = (1e-6 if key in CODE else 1e-11) * before["norm"]
+    return before["shape"] == now["shape"] and all(abs(before[part] - now[part]) <= slack for part in ("probe", "norm"))
+
+
+def require_unchanged(stored: Mapping[str, Any], current: Mapping[str, Any], what: object) -> None:
+    """Settings are named where they explain a change, and else the parts of the problem."""
+    current = json.loads(json.dumps(current))
+    changed = [key for key in {**stored, **current} if not _same(key, stored.get(key), current.get(key))]
+
+    def described(key: str) -> str:
+        before, now = (json.dumps(side[key]) if key in side else "not set" for side in (stored, current))
+        return f"the content of {key}" if "sha256" in before + now else f"{key} (was {before}, now {now})"
+
+    if changed:
+        named = [described(key) for key in changed if not key.startswith("the ")] or changed
+        raise InputError(
+            f"{what} can't be resumed, since this has changed: {'; '.join(named)}. "
+            "Change it back, choose another output, or start again with --overwrite."
+        )

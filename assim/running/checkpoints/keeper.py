@@ -1,0 +1,68 @@
+"""When a run is checkpointed, and how it is taken up again."""
+
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+from assim.methods.base import Context, Method, Progress
+from assim.methods.registry import STATE_TYPES, from_format_1
+from assim.running.checkpoints.fingerprint import Fingerprint
+from assim.running.checkpoints.store import Checkpoints, read_manifest
+from assim.running.recorder import Recorder
+from assim.running.stopping import StopRequest
+
+# The scheduler remembers every task that led to the members. Reloading them lets it forget.
+HISTORY_STEPS = 50
+
+
+class Keeper:
+    """Checkpoints in `folder`. With no `fingerprint` they are only for the workers' sake, and can't be resumed."""
+
+    def __init__(
+        self,
+        folder: Path,
+        method: Method,
+        context: Context,
+        recorder: Recorder,
+        fingerprint: Fingerprint | None,
+        every: float,
+        stop: StopRequest,
+    ) -> None:
+        self._folder, self._method, self._context, self._recorder = folder, method, context, recorder
+        self._fingerprint, self._every, self._stop = fingerprint, every if fingerprint else math.inf, stop
+        self._store = Checkpoints(folder, context.engine, STATE_TYPES, from_format_1)
+        self._started = self._saved = time.perf_counter()
+        self._steps = 0
+
+    @property
+    def seconds(self) -> float:
+        """Of assimilation, over all the runs that led here."""
+        return time.perf_counter() - self._started
+
+    def resume(self) -> Any:
+        manifest = read_manifest(self._folder)
+        content = self._store.load()
+        self._recorder.restore(content["recorded"])
+        self._started -= manifest["seconds"]
+        return self._method._revive(self._context, content["state"])
+
+    def after_step(self, state: Any, progress: Progress) -> Any:
+        """The state to go on from."""
+        engine = self._context.engine
+        self._steps += 1
+        stopping = bool(self._stop) and not progress.finished
+        reload = engine.workers > 0 and not progress.finished and (self._steps >= HISTORY_STEPS or engine.outdated())
+        if not (stopping or reload or time.perf_counter() - self._saved >= self._every):
+            return state
+        recorded = self._recorder.snapshot() if self._fingerprint else None
+        header = {"fingerprint": self._fingerprint, "seconds": self.seconds, "done": progress.done}
+        self._store.save({"state": state, "recorded": recorded}, header)
+        if stopping:
+            raise self._stop.stop(f"Stopped at a checkpoint, after step {progress.done} of {progress.total}.")
+        self._saved, self._steps = time.perf_counter(), 0
+        if not engine.workers:
+            return state
+        # The older checkpoint is gone, so nothing may depend on it any more.
+        engine.refresh()
+        return self._method._revive(self._context, self._store.load("state")["state"])

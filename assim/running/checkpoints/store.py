@@ -1,0 +1,185 @@
+"""Checkpoints: a JSON manifest, and a folder of .npy arrays that it names.
+
+A checkpoint exists once its manifest is in place, and the one before it is removed only after that.
+"""
+
+import dataclasses
+import json
+import shutil
+import uuid
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+
+from assim.engine.base import Engine, Handle
+from assim.engine.ensemble import Tiles
+from assim.errors import InputError
+from assim.support.arrays import Array
+from assim.support.output import MANIFEST, replace_text, sync, writing
+from assim.support.text import read_json
+
+CHECKPOINT_FORMAT = 2
+_SMALL = "small.npz"
+_SMALL_BYTES = 2**20
+
+Migration = Callable[[str, dict[str, Any]], dict[str, Any]]
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = read_json(folder / MANIFEST)
+        version = int(manifest["assim_checkpoint_format"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise _damaged(folder, error) from None
+    if version > CHECKPOINT_FORMAT:
+        raise InputError(
+            f"{folder} has format {version}, but this release reads up to {CHECKPOINT_FORMAT}. Upgrade assim."
+        )
+    return manifest
+
+
+def write_manifest(folder: Path, content: Mapping[str, Any]) -> None:
+    replace_text(folder / MANIFEST, json.dumps({"assim_checkpoint_format": CHECKPOINT_FORMAT, **content}))
+
+
+def _damaged(folder: Path, error: Exception) -> InputError:
+    return InputError(f"The checkpoint {folder} is damaged ({error}). Start again with --overwrite.")
+
+
+def _write_array(path: Path, array: Array) -> None:
+    with writing(path.parent.parent), path.open("wb") as file:
+        # np.save's own write loses the reason for a failure.
+        array = np.ascontiguousarray(array)
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+        file.write(array.data)
+        file.flush()
+        sync(path)
+
+
+def _read_columns(pieces: list[tuple[Path, int, int]]) -> Array:
+    parts = [np.load(path, mmap_mode="r")[:, start:stop] for path, start, stop in pieces]
+    return np.array(parts[0]) if len(parts) == 1 else np.hstack(parts)
+
+
+class Checkpoints:
+    """Stores nested lists, dicts, arrays, ensembles and the dataclasses `types`, under those names.
+
+    `from_format_1(name, fields)` gives a dataclass's present fields from those of that format.
+    """
+
+    def __init__(self, folder: Path, engine: Engine, types: Mapping[str, type], from_format_1: Migration) -> None:
+        self._from_format_1, self._format = from_format_1, CHECKPOINT_FORMAT
+        self._folder, self._engine, self._types = folder, engine, types
+        self._names = {kind: name for name, kind in types.items()}
+        self._arrays, self._direct = folder, True
+        self._small: dict[str, Array] = {}
+        self._writes: list[Handle] = []
+        self._tiles: dict[int, Any] = {}
+
+    def save(self, content: Mapping[str, Any], header: Mapping[str, Any]) -> None:
+        self._arrays = self._folder / f"arrays-{uuid.uuid4().hex[:12]}"
+        try:
+            with writing(self._folder):
+                self._arrays.mkdir()
+                self._direct = self._workers_see(self._arrays)
+                encoded = self._encode(dict(content))
+                self._engine.fetch(self._writes)
+                np.savez(self._arrays / _SMALL, allow_pickle=False, **self._small)
+                sync(self._arrays / _SMALL)
+                sync(self._arrays)
+        except BaseException:
+            shutil.rmtree(self._arrays, ignore_errors=True)
+            raise
+        finally:
+            self._small, self._writes, self._tiles = {}, [], {}
+        write_manifest(self._folder, {**header, "arrays": self._arrays.name, "content": encoded})
+        for older in set(self._folder.glob("arrays-*")) - {self._arrays}:
+            shutil.rmtree(older, ignore_errors=True)
+
+    def load(self, only: str | None = None) -> dict[str, Any]:
+        """The content, or `only` one entry, with each ensemble cut for the workers that there are now."""
+        manifest = read_manifest(self._folder)
+        self._format = manifest["assim_checkpoint_format"]
+        try:
+            self._arrays = self._folder / Path(manifest["arrays"]).name
+            self._direct = self._workers_see(self._arrays)
+            with np.load(self._arrays / _SMALL) as small:
+                self._small = dict(small)
+            return {key: self._decode(item) for key, item in manifest["content"].items() if only in (None, key)}
+        except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
+            raise _damaged(self._folder, error) from None
+        finally:
+            self._small = {}
+
+    def _workers_see(self, path: Path) -> bool:
+        """If they don't, members go through the driver, one tile at a time."""
+        engine = self._engine
+        return all(
+            engine.fetch([engine.submit(Path.exists, path, lane=lane) for lane in range(max(engine.workers, 1))])
+        )
+
+    def _encode(self, item: Any) -> Any:
+        if isinstance(item, Tiles):
+            if id(item) not in self._tiles:
+                self._tiles[id(item)] = self._encode_tiles(item)
+            return self._tiles[id(item)]
+        if isinstance(item, np.ndarray):
+            if item.nbytes <= _SMALL_BYTES:
+                self._small[name := f"a{len(self._small)}"] = item
+                return {"@": "small", "name": name}
+            _write_array(path := self._arrays / f"{uuid.uuid4().hex}.npy", item)
+            return {"@": "array", "file": path.name}
+        if dataclasses.is_dataclass(item):
+            fields = (field.name for field in dataclasses.fields(item) if field.metadata.get("stored", True))
+            return {
+                "@": self._names[type(item)],
+                "fields": {name: self._encode(getattr(item, name)) for name in fields},
+            }
+        if isinstance(item, dict):
+            return {key: self._encode(value) for key, value in item.items()}
+        if isinstance(item, list | tuple):
+            return [self._encode(entry) for entry in item]
+        return item.item() if isinstance(item, np.generic) else item
+
+    def _encode_tiles(self, tiles: Tiles) -> dict[str, Any]:
+        engine, files = self._engine, []
+        for lane, part in enumerate(tiles.parts):
+            files.append(f"members-{len(self._tiles)}-{lane}.npy")
+            if self._direct:
+                self._writes.append(engine.submit(_write_array, self._arrays / files[-1], part, lane=lane))
+            else:
+                _write_array(self._arrays / files[-1], engine.fetch([engine.submit(np.asarray, part, lane=lane)])[0])
+        return {"@": "ensemble", "files": files}
+
+    def _decode(self, item: Any) -> Any:
+        if isinstance(item, list):
+            return [self._decode(entry) for entry in item]
+        if not isinstance(item, dict):
+            return item
+        match item.get("@"):
+            case None:
+                return {key: self._decode(value) for key, value in item.items()}
+            case "small":
+                return self._small[item["name"]]
+            case "array":
+                return np.load(self._arrays / item["file"])
+            case "ensemble":
+                return self._decode_tiles([self._arrays / name for name in item["files"]])
+        fields = self._decode(item["fields"])
+        return self._types[item["@"]](**(self._from_format_1(item["@"], fields) if self._format == 1 else fields))
+
+    def _decode_tiles(self, paths: list[Path]) -> Tiles:
+        engine, shapes = self._engine, [np.load(path, mmap_mode="r").shape for path in paths]
+        edges, parts = np.cumsum([0, *(shape[1] for shape in shapes)]).tolist(), []
+        for lane, columns in enumerate(engine.split(edges[-1])):
+            pieces = [
+                (path, max(columns.start - first, 0), columns.stop - first)
+                for path, first, end in zip(paths, edges, edges[1:], strict=False)
+                if first < columns.stop and columns.start < end
+            ]
+            task: tuple[Any, Any] = (_read_columns, pieces) if self._direct else (np.asarray, _read_columns(pieces))
+            parts.append(engine.submit(*task, lane=lane))
+        return Tiles(engine, shapes[0][0], edges[-1], parts)

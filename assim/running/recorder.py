@@ -1,0 +1,190 @@
+"""Collects a run's estimates as they come, and scores them."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from assim.errors import InputError, NonFiniteError
+from assim.linalg.factors import settled_factor
+from assim.methods.base import Members, Outcome
+from assim.observations.batches import Batches
+from assim.problem.problem import Problem
+from assim.running.rows import Rows
+from assim.support.arrays import Array
+from assim.support.output import sync, writing
+
+# Results above this size stream to the output's disk.
+STREAM_BYTES = 2**27
+_WAITING_VALUES = 2**14
+
+
+def result_bytes(problem: Problem) -> int:
+    """The size of the means and spreads."""
+    return 4 * len(problem._system.times) * problem._system.background.nbytes
+
+
+class Recorder:
+    """Keeps fields in `groups`, time series in `series`, and columns of the observation table in `columns`."""
+
+    def __init__(self, problem: Problem, scratch: Path | None) -> None:
+        self._problem, self._system, self._scratch = problem, problem._system, scratch
+        self.groups: dict[str, Rows] = {}
+        self.series: dict[str, Array] = {}
+        self.columns: dict[str, Array] = {}
+        self.warnings: dict[str, str] = {}
+        self._waiting: dict[str, tuple[int, list[Array], list[Array]]] = {}
+
+    @property
+    def streamed(self) -> bool:
+        return any(rows.path for rows in self.groups.values())
+
+    def snapshot(self) -> dict[str, Any]:
+        """For a checkpoint. Streamed groups stay in their files, where a resumed run writes later rows again."""
+        self.flush()
+        for rows in self.groups.values():
+            if rows.path:
+                with writing(rows.path):
+                    sync(rows.path)
+        groups = {name: None if rows.path else rows.values for name, rows in self.groups.items()}
+        counts = {name: rows.count for name, rows in self.groups.items()}
+        warnings = list(self.warnings.items())
+        return {
+            "groups": groups,
+            "counts": counts,
+            "series": self.series,
+            "columns": self.columns,
+            "warnings": warnings,
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.series, self.columns = snapshot["series"], snapshot["columns"]
+        self.warnings, layout = dict(snapshot.get("warnings", ())), self._system.layout
+        for name, values in snapshot["groups"].items():
+            count = snapshot.get("counts", {}).get(name, len(self._system.times))
+            assert self._scratch
+            if values is not None:
+                self._new_group(name, count).put(0, values)
+            elif (self._scratch / name).exists():
+                self.groups[name] = Rows(count, layout.size, layout.dtype, self._scratch / name)
+            else:
+                raise InputError(f"The checkpoint {self._scratch} has lost its '{name}'. Start again with --overwrite.")
+
+    def _new_group(self, name: str, count: int) -> Rows:
+        layout = self._system.layout
+        large = max(result_bytes(self._problem), count * self._system.background.nbytes) > STREAM_BYTES
+        path = self._scratch / name if self._scratch and large else None
+        self.groups[name] = Rows(count, layout.size, layout.dtype, path)
+        return self.groups[name]
+
+    def _keep(self, name: str, k: int, rows: Array) -> None:
+        if not np.isfinite(rows).all():
+            label = self._system.times.label(k + int(np.isfinite(rows).all(axis=1).argmin()))
+            raise NonFiniteError(
+                f"The {name.replace('_', ' ')} is not finite at time {label}: the method has diverged."
+            )
+        (self.groups.get(name) or self._new_group(name, len(self._system.times))).put(k, rows)
+
+    def score(self, name: str, k: int | slice, value: Array | float) -> None:
+        if name not in self.series:
+            self.series[name] = np.full(len(self._system.times), np.nan)
+        self.series[name][k] = value
+
+    def add_to_score(self, name: str, k: int, value: float) -> None:
+        if name not in self.series:
+            self.series[name] = np.zeros(len(self._system.times))
+        self.series[name][k] += value
+
+    def warn(self, topic: str, text: str) -> None:
+        self.warnings.setdefault(topic, text)
+
+    def _column(self, name: str) -> Array:
+        if name not in self.columns:
+            self.columns[name] = np.full(len(self._problem._observations.flags), np.nan)
+        return self.columns[name]
+
+    def column(self, name: str, k: int, values: Array) -> None:
+        used = self._problem._observations.used
+        self._column(name)[used.rows[used.edges[k] : used.edges[k] + len(values)]] = values
+
+    def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
+        """Small estimates for consecutive times wait, since storing and scoring many costs no more than one."""
+        first, means, spreads = self._waiting.setdefault(group, (k, [], []))
+        if k != first + len(means):
+            self.flush()
+            first, means, spreads = self._waiting.setdefault(group, (k, [], []))
+        means.append(mean)
+        spreads += [] if spread is None else [spread]
+        if len(means) * len(mean) >= _WAITING_VALUES or not math.isfinite(mean @ (mean if spread is None else spread)):
+            self.flush()
+
+    def flush(self) -> None:
+        for group, (first, means, spreads) in self._waiting.items():
+            self._store(group, first, _stacked(means), _stacked(spreads) if spreads else None)
+        self._waiting.clear()
+
+    def trajectory(self, means: Array, spreads: Array | None) -> None:
+        self._store("analysis", 0, means, spreads)
+
+    def _store(self, group: str, k: int, means: Array, spreads: Array | None) -> None:
+        """Rows for the times from k on."""
+        prefix, times = "" if group == "analysis" else "forecast_", slice(k, k + len(means))
+        fields = slice(self._problem._fields.size)  # Scores leave out estimated parameters.
+        self._keep(group, k, means)
+        if spreads is not None:
+            self._keep(f"{group}_spread", k, spreads)
+            self.score(f"{prefix}spread", times, _root_mean_square(spreads[:, fields]))
+        if self._problem._truth is not None:
+            self.score(f"{prefix}rmse", times, _root_mean_square(means[:, fields] - self._problem._truth[times]))
+        observations = self._problem._observations
+        compared = [(group, observations.used), (group, observations.withheld)]
+        compared += [("beside", observations.beside)] if observations.beside and group == "analysis" else []
+        for name, batches in compared:
+            if len(rows := batches.rows[batches.edges[times.start] : batches.edges[times.stop]]):
+                self._column(name)[rows] = self._equivalents(batches, k, means)
+
+    def _equivalents(self, batches: Batches, first: int, means: Array) -> Array:
+        if len(means) > 1 and (values := batches.observe_path(means, first)) is not None:
+            return values
+        pairs = ((k, batches[k]) for k in range(first, first + len(means)))
+        return np.concatenate(
+            [self._system.observe(means[None, k - first], batch, k)[0] for k, batch in pairs if batch]
+        )
+
+    def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
+        batch = self._system.batches[k]
+        assert batch
+        self.score("innovation_chi2", k, chi_squared / len(batch.rows))
+        if sensitivity is not None:
+            factor = batch.error.colour(sensitivity)
+            self._column("forecast_spread")[batch.rows] = np.sqrt(np.einsum("ij,ij->j", factor, factor))
+
+    def members(self, k: int, members: Members) -> None:
+        count, blocks = members
+        rows = self.groups.get("members") or self._new_group("members", count * len(self._system.times))
+        _fill(rows, k * count, (np.array(block) for block in blocks))
+
+    def ending(self, outcome: Outcome) -> None:
+        """The last members, or else the modes of the last covariance."""
+        self.flush()
+        if outcome.ensemble:
+            _fill(self._new_group("ensemble", outcome.ensemble[0]), 0, outcome.ensemble[1])
+        elif outcome.factor is not None:
+            modes = settled_factor(outcome.factor) if len(outcome.factor) else np.zeros((1, self._system.layout.size))
+            self._new_group("covariance", len(modes)).put(0, modes)
+
+
+def _fill(rows: Rows, start: int, blocks: Iterable[Array]) -> None:
+    for block in blocks:
+        rows.put(start, block)
+        start += len(block)
+
+
+def _stacked(rows: list[Array]) -> Array:
+    return rows[0][None] if len(rows) == 1 else np.array(rows)
+
+
+def _root_mean_square(rows: Array) -> Array:
+    return np.sqrt(np.vecdot(rows, rows) / rows.shape[1])

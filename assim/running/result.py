@@ -1,0 +1,173 @@
+"""The result: a DataTree in format 1."""
+
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from assim.diagnostics.summary import divergence_warning, mean_scores
+from assim.methods.base import Outcome
+from assim.methods.variational.table import iteration_table
+from assim.observations.flags import Flag
+from assim.problem.problem import Problem
+from assim.running import remarks
+from assim.running.recorder import Recorder
+from assim.state.link import Link
+from assim.state.result_files import MODE, RESULT_FORMAT, storable_attributes, storable_name
+from assim.state.times import to_numbers
+from assim.support.arrays import Array
+from assim.support.version import __version__
+
+_MEANINGS = {
+    "rmse": "root mean square of analysis minus truth",
+    "forecast_rmse": "root mean square of forecast minus truth",
+    "spread": "root mean square of the analysis spread",
+    "forecast_spread": "root mean square of the forecast spread",
+    "inflation": "factor on the analysis anomalies",
+    "cg_residual": "relative residual at which conjugate gradients stopped",
+    "clipped": "values of members that lay outside the bounds",
+    "count": "observations used",
+    "innovation_mean": "mean of observation minus forecast, in observation errors",
+    "innovation_rms": "root mean square of observation minus forecast, in observation errors",
+    "residual_rms": "root mean square of observation minus analysis, in observation errors",
+    "innovation_chi2": "chi-squared of the innovations, per observation",
+}
+
+
+def build_tree(problem: Problem, recorder: Recorder, outcome: Outcome, attrs: dict[str, Any]) -> xr.DataTree:
+    rejected = recorder.columns.pop("rejected", np.zeros(1)) == 1
+    flags = np.where(rejected, np.int8(Flag.FAILED_BACKGROUND_CHECK), problem._observations.flags)
+    moved = remarks.of_moved_rows(problem, recorder.columns.get("analysis"), recorder.columns.pop("beside", None))
+    recorder.columns.setdefault("analysis", np.full(len(flags), np.nan))
+    groups = _field_groups(problem, recorder, _link(problem, flags))
+    groups["observations"] = _observations(problem, recorder, flags)
+    groups["scores"] = _scores(problem, recorder, flags).assign_coords(time=problem._system.times.values)
+    if outcome.iterations:
+        groups["iterations"] = iteration_table(outcome.iterations)
+    libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "xarray", "dask"))
+    attrs = {
+        "assim_format": RESULT_FORMAT,
+        "versions": f"assim {__version__}, {libraries}",
+        "status": outcome.status,
+        "burn_in": problem._burn_in,
+        **attrs,
+        **outcome.attrs,
+        **mean_scores(groups["scores"], groups["observations"], problem._burn_in, outcome.attrs.get("window")),
+    }
+    source = problem._observations.source
+    warnings = [outcome.warning, divergence_warning(groups["scores"]), *recorder.warnings.values(), *problem._warnings]
+    notes = [*source.notes, *problem._notes, outcome.note, *remarks.of_mixed_units(problem, list(attrs))]
+    for name, sentences in {"warning": warnings + moved[0], "note": notes + moved[1]}.items():
+        attrs |= {name: " ".join(filter(None, sentences))} if any(sentences) else {}
+    if source.operator is not None:
+        attrs["operator"] = "given"
+    if "spread_note" in attrs:
+        for variable in groups["analysis_spread"].values():
+            variable.attrs["comment"] = attrs["spread_note"]
+    groups = {name: storable(group) for name, group in groups.items()}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def _field_groups(problem: Problem, recorder: Recorder, link: Link) -> dict[str, xr.Dataset]:
+    layout, times = problem._system.layout, problem._system.times.values
+    last = xr.Variable((), times[-1], link.attributes())
+    groups = {}
+    for name, rows in recorder.groups.items():
+        fields = {field.name: rows.field(field) for field in layout.fields.values()}
+        if name == "ensemble":
+            groups[name] = layout.label(fields, ("member",)).assign_coords(member=np.arange(rows.count), time=last)
+        elif name == "covariance":
+            groups[name] = layout.label(fields, (MODE,)).assign_coords(time=last)
+        elif name == "members":
+            count = rows.count // len(times)
+            fields = {key: values.reshape(len(times), count, *values.shape[1:]) for key, values in fields.items()}
+            groups[name] = layout.label(fields, ("time", "member")).assign_coords(time=times, member=np.arange(count))
+        else:
+            groups[name] = layout.label(fields, ("time",)).assign_coords(time=times)
+    if problem._truth is not None:
+        groups["truth"] = problem._fields.to_dataset(problem._truth.copy(), ("time",)).assign_coords(time=times)
+    return groups
+
+
+def _link(problem: Problem, flags: Array) -> Link:
+    """What a run that goes on from this one's last time must know."""
+    rows, times, earlier = problem._observations, problem._system.times, problem._link
+    last = rows.used_exactly_at(len(times) - 1)
+    link = Link.of_rows(float(times.numbers[-1]), rows.keys, last[flags[last] == Flag.USED])
+    if len(times) == 1 and earlier:  # The members have not moved on from the run before.
+        both = None if link.rows is None or earlier.rows is None else earlier.rows + link.rows
+        link = replace(link, rows=both, interval=earlier.interval)
+    elif len(times) > 1 and times.is_regular():
+        link = replace(link, interval=float(times.lengths.mean()))
+    return replace(
+        link, parameters=[name for name in problem._system.layout.fields if name not in problem._fields.fields]
+    )
+
+
+def storable(group: xr.Dataset) -> xr.Dataset:
+    group = group.copy()
+    group.attrs = storable_attributes(group.attrs)
+    for variable in group.variables.values():
+        variable.attrs = storable_attributes(variable.attrs)
+    return group
+
+
+def _observations(problem: Problem, recorder: Recorder, flags: Array) -> xr.Dataset:
+    sorted_rows, source = problem._observations, problem._observations.source
+    times = source.times
+    if times.dtype.kind == "O" and len(times):  # NetCDF has no missing cftime date. Such rows are flagged.
+        times = np.where(np.isnan(to_numbers(times)), problem._system.times.values[0], times)
+    columns = {
+        "time": times,
+        "value": source.values,
+        "std": sorted_rows.std,
+        "time_index": sorted_rows.time_index,
+        "flag": flags,
+        **recorder.columns,
+    }
+    for name in source.table.columns.difference(["time", "value", "std"], sort=False):
+        label = storable_name(name)
+        while label in columns or label == "observation":
+            label = f"input_{label}"
+        columns[label] = _plain(source.table[name])
+    table = xr.Dataset({name: ("observation", values.copy()) for name, values in columns.items()})
+    table["flag"].attrs = {
+        "flag_values": np.array(list(Flag), np.int8),
+        "flag_meanings": " ".join(flag.name.lower() for flag in Flag),
+    }
+    return table
+
+
+def _plain(column: pd.Series) -> Array:
+    """A column as a type that NetCDF holds."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiubM":
+        return np.asarray(column)
+    if pd.api.types.is_any_real_numeric_dtype(column):
+        return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
+    try:
+        codes, distinct = pd.factorize(column)
+    except TypeError:  # Cells such as lists
+        codes, distinct = pd.factorize(column.map(str))
+    return np.array([*map(str, distinct), ""], dtype=object)[codes]
+
+
+def _scores(problem: Problem, recorder: Recorder, flags: Array) -> xr.Dataset:
+    rows, times = problem._observations, len(problem._system.times)
+    used = flags == Flag.USED
+    count = np.bincount(rows.time_index[used], minlength=times)
+
+    def mean_by_time(values: Array) -> Array:
+        return np.bincount(rows.time_index[used], values[used], times) / np.where(count > 0, count, np.nan)
+
+    def misfits(name: str) -> Array:
+        return (rows.source.values - recorder.columns[name]) / rows.std
+
+    series = recorder.series | {"count": count}
+    if "forecast" in recorder.columns:
+        series["innovation_mean"] = mean_by_time(before := misfits("forecast"))
+        series["innovation_rms"] = np.sqrt(mean_by_time(before**2))
+    series["residual_rms"] = np.sqrt(mean_by_time(misfits("analysis") ** 2))
+    return xr.Dataset({name: ("time", values, {"long_name": _MEANINGS[name]}) for name, values in series.items()})

@@ -1,0 +1,164 @@
+"""`assim.smooth`: regression on one series with irregular times."""
+
+import itertools
+import os
+import warnings
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from assim.cluster.placement import Placement
+from assim.errors import FitWarning, InputError, RunError
+from assim.linalg.losses import HUBER_THRESHOLD, VAPNIK_EPSILON, LossName
+from assim.series import selection
+from assim.series.fitting import Fitted, KernelName, Machine
+from assim.state.layout import as_numbers
+from assim.state.times import as_times, require_same_calendar, to_numbers
+from assim.support.arrays import Array
+from assim.support.random import Stream
+from assim.support.settings import Settings
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_DAY = 86400.0
+Choices = Annotated[list[PositiveFloat], Field(min_length=1)]
+
+
+class _Choices(Settings):
+    loss: LossName = "l2"
+    kernel: KernelName = "spline"
+    order: int = Field(default=2, ge=1, le=3)
+    std: PositiveFloat | None = None
+    variance: PositiveFloat | Choices | None = None
+    length: PositiveFloat | Choices | None = None
+    threshold: PositiveFloat = HUBER_THRESHOLD
+    epsilon: NonNegativeFloat | Annotated[list[NonNegativeFloat], Field(min_length=1)] = VAPNIK_EPSILON
+    lower: float | None = None
+    upper: float | None = None
+    folds: int = Field(default=5, ge=2)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.lower is not None and self.upper is not None and self.lower > self.upper:
+            raise ValueError(f"the bounds are infeasible: lower ({self.lower:g}) is above upper ({self.upper:g}).")
+        for name, owner, needed in (
+            ("length", "kernel", "matern"),
+            ("epsilon", "loss", "vapnik"),
+            ("threshold", "loss", "huber"),
+        ):
+            if getattr(self, name) != type(self).model_fields[name].default and getattr(self, owner) != needed:
+                raise ValueError(f"{name} needs the {owner} '{needed}'.")
+        return self
+
+    def machines(self, times: Array, values: Array) -> list[Machine]:
+        std = self.std or selection.noise_level(times, values, robustly=self.loss != "l2")
+        if not np.ptp(times) and (self.variance is None or (self.kernel == "matern" and self.length is None)):
+            raise InputError("The series is unobservable: all its values are at one time.")
+        lengths: Any = self.length or (selection.default_lengths(times) if self.kernel == "matern" else None)
+        fixed = self.model_dump(include={"loss", "kernel", "order", "threshold", "lower", "upper"})
+        bases = [
+            Machine(**fixed, std=std, variance=1.0, length=length, epsilon=epsilon)
+            for length, epsilon in itertools.product(_listed(lengths), _listed(self.epsilon))
+        ]
+        return [
+            replace(base, variance=variance)
+            for base in bases
+            for variance in _listed(self.variance or selection.default_variances(base, times))
+        ]
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _numbers(times: Array, origin: Array, what: str) -> Array:
+    require_same_calendar(times, what, origin, "the series' times")
+    numbers = (to_numbers(times) - to_numbers(origin)) / (1 if times.dtype.kind == "f" else _DAY)
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{what} have a gap or an infinite value, in row {np.isfinite(numbers).argmin()}.")
+    return numbers
+
+
+class Smoothed:
+    """A fitted series.
+
+    Attributes:
+        estimate, weights: For each input row, the signal, and the value's weight (NaN at a gap).
+        support: The rows that pull on the fit. Under Vapnik's loss, those are the support vectors.
+        settings: Those that were used, as arguments of `smooth`.
+        grid: The cross-validation's table, if there was a choice.
+        converged: Whether the solver reached its tolerance.
+    """
+
+    def __init__(self, fitted: Fitted, times: Array, seen: Array, grid: pd.DataFrame | None) -> None:
+        self._fitted, self._times, self.grid = fitted, times, grid
+        self.settings = {name: value for name, value in asdict(fitted.machine).items() if value is not None}
+        self.converged = fitted.minimum.converged
+        self.estimate, self.weights = self.predict(times), np.full(len(times), np.nan)
+        self.weights[seen] = fitted.weights()
+        self.support = np.flatnonzero(self.weights > 0)
+
+    def _at(self, times: Any) -> Array:
+        return _numbers(as_times(times, "The times to predict"), self._times[:1], "The times to predict")
+
+    def predict(self, times: Any) -> Array:
+        """The signal at any times."""
+        return self._fitted.predict(self._at(times))
+
+    def spread(self, times: Any = None) -> Array:
+        """The signal's standard deviation, by default at the input's times. It takes no account of bounds."""
+        if not self._fitted.problem.observed.curved:
+            raise InputError(f"The loss '{self.settings['loss']}' has no curvature, and so no spread. Use huber or l2.")
+        return self._fitted.spread(self._at(self._times if times is None else times))
+
+    def __repr__(self) -> str:
+        return f"<Smoothed: {len(self.estimate)} rows, {self.settings}>"
+
+
+def smooth(
+    times: Any,
+    values: Any,
+    *,
+    seed: int = 0,
+    client: "Client | str | None" = None,
+    workers: int | None = None,
+    cluster: str | os.PathLike[str] | None = None,
+    **settings: Any,
+) -> Smoothed:
+    """Fit a smooth signal to `values`, which may have NaN, at `times` in any order. Dates count in days.
+
+    Args:
+        loss: "l2", "l1", "huber" or "vapnik", with `threshold` and `epsilon` in units of `std`.
+        kernel, order: "spline" or "matern", with 1, 2 or 3 states. 2 is the cubic spline, or Matern 3/2.
+        std: The noise. By default it is estimated from neighbouring values.
+        variance, length: The kernel's. Cross-validation chooses among a list, or a wide range if there is none.
+        lower, upper: Bounds on the signal.
+        folds, seed: Of the cross-validation, which runs where `client`, `workers` or `cluster` say.
+    """
+    plain = {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in settings.items()}
+    choices, placement = _Choices.from_table(plain, ""), Placement(client, workers, cluster)
+    times, values = as_times(times, "The times"), as_numbers(values, "The values").astype(float)
+    if values.shape != times.shape:
+        raise InputError(f"There are {len(times)} times, but the values have shape {values.shape}.")
+    if np.isinf(values).any():
+        raise InputError(f"The value in row {np.isinf(values).argmax()} is infinite. Make it NaN if it is a gap.")
+    if not (seen := np.isfinite(values)).any():
+        raise InputError("The series is unobservable: it has no value.")
+    numbers = _numbers(times, times[:1], "The times")
+    machines, best, grid = choices.machines(numbers[seen], values[seen]), 0, None
+    if len(machines) > 1:
+        with placement.engine(None) as engine:
+            grid = selection.cross_validate(
+                machines, numbers[seen], values[seen], choices.folds, Stream(seed).at("folds"), engine
+            )
+        if grid["score"].isna().all():
+            raise RunError("The solver converged for none of the settings. The values may be too large for their std.")
+        best = int(grid["score"].argmin())
+    result = Smoothed(machines[best].fit(numbers, values), times, seen, grid)
+    if not result.converged:
+        warnings.warn("The smoother has not converged.", FitWarning, stacklevel=2)
+    return result

@@ -1,0 +1,1 @@
+"""Fields and their layout as a vector, with times, units and member files."""

@@ -1,0 +1,1 @@
+"""What every part may need: settings, limits, random streams, safe writing and compiled loops."""
