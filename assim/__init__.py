@@ -7,7 +7,7 @@ from assim.errors import FitWarning, InputError, RunError
 from assim.support.version import __version__
 
 if TYPE_CHECKING:
-    from assim import kernels, models, plots
+    from assim import kernels, methods, models, plots
     from assim.covariance.compression import compress
     from assim.covariance.spatial import Spatial
     from assim.covariance.stated import Dense, Diagonal, LowRank
@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from assim.experiment.experiment import Experiment
     from assim.experiment.sweep import sweep
     from assim.linalg.cg import conjugate_gradients
+    from assim.methods.base import Method
     from assim.methods.ensemble.enkf import EnKF
     from assim.methods.ensemble.enks import EnKS
     from assim.methods.ensemble.etkf import ETKF
     from assim.methods.ensemble.letkf import LETKF
+    from assim.methods.ensemble.own import Filter
     from assim.methods.kalman.cg_filters import CGKF, CGVKF, CGEnKF
     from assim.methods.kalman.ekf import EKF, VKF
     from assim.methods.kalman.kf import KF, RTS
@@ -54,6 +56,8 @@ _HOMES = {
     "running.forecast": ["forecast"],
     "readers.observations": ["read_observations"],
     "linalg.cg": ["conjugate_gradients"],
+    "methods.base": ["Method"],
+    "methods.ensemble.own": ["Filter"],
     "methods.registry": [
         "EnKF",
         "ETKF",
@@ -75,14 +79,14 @@ _HOMES = {
     "running.run": ["run"],
 }
 
-_MODULES = {"kernels": "assim.kernels", "models": "assim.models", "plots": "assim.plots"}
+_MODULES = ("kernels", "methods", "models", "plots")
 
 __all__ = [
     "CGKF", "CGVKF", "EKF", "ETKF", "KF", "LETKF", "LM", "RTS", "VKF", "CGEnKF", "Constraint", "Dense", "Diagonal",
-    "EnKF", "EnKS", "Experiment", "FitWarning", "InputError", "LMEnKS", "LowRank", "Observations", "Parameter",
-    "Problem", "Robust", "RunError", "Spatial", "__version__", "analyze", "compress", "conjugate_gradients",
-    "diagnose", "forecast", "kernels", "least_squares", "models", "open_result", "plots", "read_observations", "run",
-    "smooth", "sweep",
+    "EnKF", "EnKS", "Experiment", "Filter", "FitWarning", "InputError", "LMEnKS", "LowRank", "Method", "Observations",
+    "Parameter", "Problem", "Robust", "RunError", "Spatial", "__version__", "analyze", "compress",
+    "conjugate_gradients", "diagnose", "forecast", "kernels", "least_squares", "methods", "models", "open_result",
+    "plots", "read_observations", "run", "smooth", "sweep",
 ]  # fmt: skip
 
 
@@ -94,7 +98,7 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         if name in _MODULES:
-            return importlib.import_module(_MODULES[name])
+            return importlib.import_module(f"assim.{name}")
         for home, names in _HOMES.items():
             if name in names:
                 return getattr(importlib.import_module(f"assim.{home}"), name)

@@ -63,7 +63,7 @@ def mesh():
     for length in (400, 200, 100):
         start, error = time.perf_counter(), assim.Spatial(std=1, length=length, rank=200)
         problem = assim.Problem(model=np.positive, background=state, background_error=error, observations=rows)
-        seconds, held = time.perf_counter() - start, problem._system.background_error.variance().mean()
+        seconds, held = time.perf_counter() - start, problem.assembled.system.background_error.variance().mean()
         del problem
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         print(f"{length} km: {held:.5f} of the variance, {seconds:.1f} s, {peak:.2f} GB")

@@ -183,7 +183,7 @@ def dense_kalman(settings):
     import assim
 
     problem = assim.Experiment("heat_cg", settings).problem
-    system, size = problem._system, problem._system.layout.size
+    system, size = problem.assembled.system, problem.assembled.system.layout.size
 
     def run():
         mean, covariance, means = system.background, np.zeros((size, size)), []
@@ -198,7 +198,7 @@ def dense_kalman(settings):
             covariance -= cross @ gain
         return np.array(means)
 
-    return run, lambda means: f"RMSE {np.sqrt(np.mean((means - problem._truth) ** 2, axis=1)).mean():.3f}"
+    return run, lambda means: f"RMSE {np.sqrt(np.mean((means - problem.assembled.truth) ** 2, axis=1)).mean():.3f}"
 
 
 def lorenz63(side, members=400):
@@ -232,7 +232,7 @@ def lorenz63(side, members=400):
     def run():
         steps[0] = 0
         if side == "scipy":
-            return [by_scipy(problem._system) for problem in problems]
+            return [by_scipy(problem.assembled.system) for problem in problems]
         return [assim.run(case.problem, case.method, seed=case.seed).attrs["cost"] for case in cases]
 
     _RungeKutta.advance = counted

@@ -56,13 +56,13 @@ def forecast(arguments: Namespace) -> None:
     options, times = _options(arguments, "_forecast"), arguments.times
     with output_on_stderr():
         experiment = _load(arguments)
-        experiment._require_separate(options["output"])
+        experiment.require_separate(options["output"])
         if times is None:
             times = times_after(experiment.problem, arguments.result, arguments.cycles)
         else:
             with suppress(ValueError):  # Otherwise they are dates.
                 times = [float(time) for time in times]
-        options |= {"members": arguments.members, "seed": experiment.seed, "keep_members": experiment._keep_members}
+        options |= {"members": arguments.members, "seed": experiment.seed, "keep_members": experiment.keep_members}
         result = run_on(experiment.problem, arguments.result, times, **options)
     with result:
         show(arguments, summary(result) | {"output": options["output"]})
@@ -93,15 +93,15 @@ def submit(arguments: Namespace) -> None:
     from assim.cluster.batch import STATUS_COMMANDS, job_class
     from assim.experiment.plan import Plan
     from assim.experiment.submit import Submission
-    from assim.running.run import Options
+    from assim.running.job import Options
 
     experiment = _load(arguments)
-    if arguments.over or arguments.repeats is not None or experiment._sweep.over:
+    if arguments.over or arguments.repeats is not None or experiment.sweep_table.over:
         plan = Plan(experiment, None, _over(arguments), arguments.repeats, None)
         command = ["sweep", *(f"--over={text}" for text in arguments.over), f"--repeats={plan.repeats}"]
         marks = plan.marks()
     else:
-        command, marks = ["run"], experiment._marks()
+        command, marks = ["run"], experiment.marks()
     command.append(f"--checkpoint-every={Options(checkpoint_every=arguments.checkpoint_every).checkpoint_every:g}")
     output = Path(_output(arguments, "_sweep" * (command[0] == "sweep"))).expanduser().absolute()
     submission = Submission(experiment, arguments.cluster, output, command, marks, arguments.overwrite)
@@ -124,7 +124,7 @@ def check(arguments: Namespace) -> None:
     from assim.experiment.check import check as try_out
 
     experiment = _load(arguments)
-    findings = try_out(experiment.problem, experiment.method)
+    findings = try_out(experiment.problem.assembled, experiment.method)
     print(experiment.problem)
     print(textwrap.fill(f"{experiment.method!r}", 100, subsequent_indent="  "))
     print_table(findings | {"status": "ok"})

@@ -16,7 +16,7 @@ from distributed import Client, Future, KilledWorker, Scheduler, span, wait
 
 from assim.engine.allocator import return_freed
 from assim.engine.base import Engine, Handle
-from assim.engine.shipping import is_users_module, missing_module, pack
+from assim.engine.shipping import Packed, is_users_module, missing_module, pack
 from assim.engine.tasks import Call, detach, execute
 from assim.errors import ClusterError, InputError, RunError
 
@@ -97,7 +97,9 @@ class DaskEngine(Engine):
             self._by_value.add(absent)
 
     def _submit(self, function: Callable[..., Any], args: tuple[Any, ...], **placement: Any) -> Future:
-        call, futures = detach(Call(function, args))
+        # Dask would send a function of the user's by its name, which the workers don't know.
+        by_value = getattr(function, "__module__", None) in self._by_value
+        call, futures = detach(Call(Packed(pack(function, self._by_value)) if by_value else function, args))
         name = getattr(function, "__name__", "task").strip("_")
         key = f"{name}-{self._run}{next(self._counter):020x}"
         with annotate(span=self._span), warnings.catch_warnings():

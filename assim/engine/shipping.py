@@ -4,6 +4,7 @@ import pickle
 import sys
 import sysconfig
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,22 @@ def pack(value: Any, by_value: Collection[str]) -> bytes:
         return bytes(cloudpickle.dumps(value))
     except Exception as error:
         raise InputError(
-            f"The model or the observation operator can't be sent to workers: {error}. Open files, locks and "
-            "connections inside the function instead, or run with no workers."
+            f"The model, the observation operator or the method can't be sent to workers: {error}. Open files, "
+            "locks and connections inside the function instead, or run with no workers."
         ) from error
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A function that `pack` made."""
+
+    payload: bytes
+
+    def __call__(self, *args: Any) -> Any:
+        return pickle.loads(self.payload)(*args)
 
 
 def missing_module(payload: bytes) -> str | None:

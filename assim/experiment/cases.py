@@ -11,10 +11,10 @@ import xarray as xr
 from assim.diagnostics.summary import divergence_warning
 from assim.engine.base import Engine
 from assim.errors import ClusterError, InputError, NonFiniteError, RunError
-from assim.experiment.experiment import Experiment
-from assim.methods.registry import METHODS
+from assim.experiment.experiment import Experiment, method_if_known
 from assim.running.checkpoints.fingerprint import of_code, of_method, of_problem
-from assim.running.run import Job, Options, execute
+from assim.running.job import Job, Options
+from assim.running.run import execute
 
 Figures = dict[str, Any]
 SCALARS = ("rmse", "spread", "withheld_rmse", "window_end_rmse", "cost", "seconds")
@@ -35,17 +35,17 @@ class FromExperiment:
     methods: tuple[str, ...]  # the swept values of method.name
 
     def prepare(self, settings: Mapping[str, Any], repeat: int) -> Experiment:
-        own = METHODS.get(str(settings.get("method.name")))
-        settings = self.experiment._settings | dict(settings)
+        own = method_if_known(settings.get("method.name"))
+        settings = self.experiment.settings | dict(settings)
         if own:  # A setting of the other swept methods is no error here.
-            others = {key for name in self.methods if name in METHODS for key in METHODS[name].model_fields}
+            others = {key for kind in map(method_if_known, self.methods) if kind for key in kind.model_fields}
             unused = {f"method.{key}" for key in others - set(own.model_fields)}
             settings = {key: value for key, value in settings.items() if key not in unused}
         seed = settings.get("seed", self.experiment.seed)
-        return self.experiment._with(settings | {"seed": seed + repeat if isinstance(seed, int) else seed})
+        return self.experiment.with_settings(settings | {"seed": seed + repeat if isinstance(seed, int) else seed})
 
     def marks(self) -> dict[str, Any]:
-        return self.experiment._marks()
+        return self.experiment.marks()
 
 
 @dataclass(frozen=True)
@@ -63,15 +63,15 @@ class FromProblem:
 
 def job_of(source: Source, settings: Mapping[str, Any], repeat: int) -> Job:
     prepared = source.prepare(settings, repeat)
-    return prepared if isinstance(prepared, Job) else replace(prepared._job(), keep_members=False)
+    return prepared if isinstance(prepared, Job) else replace(prepared.job(), keep_members=False)
 
 
 def probe(source: Source, settings: Mapping[str, Any], first_release: bool) -> dict[str, Any]:
     """The fingerprint of one case's problem and code, if need be as the first release took it."""
     try:
         problem = job_of(source, settings, 0).problem
-        problem = problem._as_first_released() if first_release else problem
-        return of_problem(problem) | of_code(problem._system, within_bounds=not first_release)
+        problem = problem.as_first_released() if first_release else problem
+        return of_problem(problem) | of_code(problem.system, within_bounds=not first_release)
     except (InputError, RunError):
         return {}
 
@@ -107,9 +107,9 @@ def _figures(result: xr.DataTree) -> Figures:
     diverged = attrs["status"] == "completed" and divergence_warning(result["scores"].to_dataset())
     figures |= {"status": "diverged" if diverged else attrs["status"], "message": attrs.get("warning", "")}
     figures |= {"note": attrs["note"]} if "note" in attrs else {}
-    if "iterations" in result.children and "window" not in attrs:
+    if "iterations" in result.children and "cost" in result["iterations"] and "window" not in attrs:
         costs = result["iterations"].dataset["cost"].values
-        figures["cost_by_iteration"] = np.r_[attrs["first_guess_cost"], costs].tolist()
+        figures["cost_by_iteration"] = np.r_[attrs.get("first_guess_cost", np.nan), costs].tolist()
     if "rmse" in (scores := result["scores"].dataset):
         figures["rmse_by_cycle"] = scores["rmse"].values.tolist()
     return figures

@@ -6,14 +6,14 @@ import numpy as np
 
 from assim.errors import InputError
 from assim.methods.base import Method
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.running.recorder import result_bytes
 
 
-def check(problem: Problem, method: Method) -> dict[str, str]:
+def check(problem: Assembled, method: Method) -> dict[str, str]:
     """Try the model and the observation operator, and say what a run would take. Faults raise errors."""
-    system = method._system(problem)
+    system = method.prepare(problem)
     state, findings = _within_bounds(system, system.background[None]), {}
     member = 0 if system.bounds else None  # A member stays within them between the model's calls too.
     if len(system.times) > 1:
@@ -28,14 +28,14 @@ def check(problem: Problem, method: Method) -> dict[str, str]:
     for k, batch in enumerate(system.batches):
         if batch:
             system.observe(state, batch, k)
-    remarks = {"note": problem._notes, "warning": [findings.get("warning", ""), *problem._warnings]}
+    remarks = {"note": problem.notes, "warning": [findings.get("warning", ""), *problem.warnings]}
     findings |= {name: " ".join(sentences).strip() for name, sentences in remarks.items() if any(sentences)}
-    findings["memory"] = f"about {_size(method._memory(problem))} to run, and {_size(result_bytes(problem))} of results"
+    findings["memory"] = f"about {_size(method.memory(problem))} to run, and {_size(result_bytes(problem))} of results"
     return findings
 
 
-def _require_independent_members(problem: Problem, alone: np.ndarray, member: int | None) -> None:
-    system = problem._system
+def _require_independent_members(problem: Assembled, alone: np.ndarray, member: int | None) -> None:
+    system = problem.system
     together = system.advance(
         _within_bounds(system, np.array([system.background, system.background * 1.001])), 1, member
     )

@@ -64,7 +64,7 @@ class _FunctionTable(Settings):
 def _self_describing(kind: Any) -> Callable[[Mapping[str, Any], str, Array | None], Setup]:
     def build(values: Mapping[str, Any], table: str, times: Array | None) -> Setup:
         model = kind.from_table(values, table)
-        require_memory(64 * model._size(), f"A state of {kind.__name__}", "Use a smaller one.")
+        require_memory(64 * model.variable_count(), f"A state of {kind.__name__}", "Use a smaller one.")
         return Setup(model, model.initial_state())
 
     return build

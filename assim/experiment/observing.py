@@ -67,7 +67,7 @@ def twin_network(
         if not isinstance(model, BuiltIn):
             raise InputError('observations.network is "model", but this model has no network of its own.')
         error = section.model_dump(include={"std", "variance"}, exclude_none=True)
-        return model._network(observed, error, stream.at("network").generator())
+        return model.own_network(observed, error, stream.at("network").generator())
     required(section.std or section.variance, "observations.std", "the error of the twin's observations")
     options, count = _operator(section, layout), layout.size
     if section.operator is not None:

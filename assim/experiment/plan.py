@@ -15,7 +15,7 @@ from assim.experiment.experiment import Experiment
 from assim.methods.base import Method
 from assim.problem.problem import Problem
 from assim.running.checkpoints.fingerprint import of_file
-from assim.running.run import Job
+from assim.running.job import Job
 from assim.state.result_files import RESULT_FORMAT
 from assim.support.version import __version__
 
@@ -39,17 +39,17 @@ class Plan:
         self._attrs: dict[str, Any] = {}
         if isinstance(experiment, Problem):
             self.over = _checked_values(over or {})
-            self.source: Source = FromProblem(Job(experiment, method, seed or 0))  # type: ignore[arg-type]
+            self.source: Source = FromProblem(Job(experiment.assembled, method, seed or 0))  # type: ignore[arg-type]
             self._seed = seed or 0
         elif method is not None:
             raise InputError("An experiment has its own method. Pass the swept settings as over={...}.")
         else:
             experiment = experiment if isinstance(experiment, Experiment) else Experiment(experiment)
-            experiment = experiment if seed is None else experiment._with(experiment._settings | {"seed": seed})
-            self.over = _checked_values(over or experiment._sweep.over)
-            repeats = experiment._sweep.repeats if repeats is None else repeats
+            experiment = experiment if seed is None else experiment.with_settings(experiment.settings | {"seed": seed})
+            self.over = _checked_values(over or experiment.sweep_table.over)
+            repeats = experiment.sweep_table.repeats if repeats is None else repeats
             self.source = FromExperiment(experiment, tuple(map(str, self.over.get("method.name", ()))))
-            self._seed, self._attrs = experiment.seed, {"experiment": experiment._resolved()}
+            self._seed, self._attrs = experiment.seed, {"experiment": experiment.resolved()}
         self.repeats = 1 if repeats is None else repeats
         if not isinstance(self.repeats, int | np.integer) or self.repeats < 1:
             raise InputError(f"repeats must be 1 or more, not {repeats!r}.")

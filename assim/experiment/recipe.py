@@ -152,7 +152,7 @@ class Recipe:
             model_error=arguments["model_error"],
             model_error_per=arguments["model_error"] and arguments["model_error_per"],
             observations=network,
-        )._system
+        ).assembled.system
         truth = twin.simulate_truth(nature, section, stream)
         if prior is None:
             prior = layout.to_dataset(truth[0] + twin.draw(nature.background_error, stream.at("background")))

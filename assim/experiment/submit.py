@@ -79,8 +79,8 @@ class Submission:
 
     def check_files(self) -> None:
         """What the job would refuse is refused here, before it waits in the queue."""
-        self.experiment._require_separate(self.output)
-        if absent := [path for path in input_files(self.experiment._document) if not path.exists()]:
+        self.experiment.require_separate(self.output)
+        if absent := [path for path in input_files(self.experiment.document) if not path.exists()]:
             raise InputError(f"{absent[0]} does not exist.")
         if self.output.is_dir() or not os.access(self.output.parent, os.W_OK):
             raise InputError(f"The output {self.output} must be a file in a folder that exists and can be written.")
@@ -113,7 +113,7 @@ class Submission:
                 shutil.copyfile(find_file(self.cluster_file, "cluster file"), self.folder / "cluster.yaml")
         except OSError as error:
             raise InputError(f"The run's folder {self.folder} can't be written: {error.strerror}.") from None
-        replace_text(self.folder / "experiment.toml", self.experiment._resolved())
+        replace_text(self.folder / "experiment.toml", self.experiment.resolved())
         replace_text(self.folder / "driver.sh", script)
         job = batch.submit(cluster, script, self.folder)
         record = {"assim_submission_format": SUBMISSION_FORMAT, "job": job, "fingerprint": self.marks}

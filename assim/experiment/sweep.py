@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -16,20 +16,25 @@ from assim.experiment.cases import Figures, FromExperiment, Source, failure, job
 from assim.experiment.experiment import Experiment
 from assim.experiment.plan import Case, Plan, figures_in
 from assim.methods.base import Method, Progress
+from assim.problem.assembly import Assembled
 from assim.problem.problem import Problem
 from assim.running.checkpoints.fingerprint import RULES, began_in_first_release, require_unchanged
 from assim.running.checkpoints.store import write_manifest
+from assim.running.destination import earlier_fingerprint
+from assim.running.job import CHECKPOINT_SECONDS, FilePath, Options
 from assim.running.progress import progress_bar
 from assim.running.recorder import result_bytes
-from assim.running.run import Options, earlier_fingerprint
 from assim.support.output import MANIFEST, Output, replace_text
-from assim.support.settings import require_shallow
+from assim.support.settings import require_shallow, suggesting
 from assim.support.text import read_json
 
+if TYPE_CHECKING:
+    from distributed import Client
 # A case that needs more than this, or than a quarter of a worker's memory, gets the whole cluster.
 LARGE_BYTES = 2**29
 
 
+@suggesting
 def sweep(
     experiment: Experiment | Problem | str | os.PathLike[str],
     method: Method | None = None,
@@ -37,7 +42,15 @@ def sweep(
     over: Mapping[str, Any] | None = None,
     repeats: int | None = None,
     seed: int | None = None,
-    **options: Any,
+    client: "Client | str | None" = None,
+    workers: int | None = None,
+    cluster: FilePath | None = None,
+    output: FilePath | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    checkpoint_every: float = CHECKPOINT_SECONDS,
+    stop_after: float | None = None,
+    progress: bool = False,
 ) -> xr.Dataset:
     """Run every combination of settings.
 
@@ -45,12 +58,12 @@ def sweep(
         experiment: An `Experiment`, its file or its name. Or a `Problem`, with a `method` whose settings are swept.
         over: The values of each key, as in {"method.members": [10, 20]}. By default, the file's [sweep] table.
         repeats: Repeat r uses the seed plus r, so its cases share a twin's truth and observations.
-        **options: Those of `assim.run`, such as `workers`, `output` and `resume`.
+        client, workers, cluster, output, overwrite, resume, checkpoint_every, stop_after, progress: As for `run`.
     """
     require_shallow(over, "over")
-    plan, how = Plan(experiment, method, over, repeats, seed), Options.of(options)
+    how, plan = Options.among(locals()), Plan(experiment, method, over, repeats, seed)
     if isinstance(plan.source, FromExperiment):
-        plan.source.experiment._require_separate(how.output)
+        plan.source.experiment.require_separate(how.output)
     placement, cases = how.placement(), plan.cases()
     with ExitStack() as stack:
         target, stop = how.claim(stack)
@@ -58,7 +71,7 @@ def sweep(
         first_release = began_in_first_release(stored)
         marks |= {} if first_release else RULES
         if target and stored is not None:  # The settings are compared before any worker is started.
-            probed = {key: value for key, value in stored.items() if key.startswith("the ")}
+            probed = {key: value for key, value in stored.items() if key.startswith("the ") and key not in marks}
             require_unchanged(stored, probed | marks, target.path)
         with placement.engine(target.path if target else None) as engine, progress_bar("sweep", how.progress) as report:
             shared, figures = engine.share(plan.source), {}
@@ -109,14 +122,14 @@ def _drop_if_empty(target: Output) -> None:
         (target.folder / MANIFEST).unlink(missing_ok=True)
 
 
-def _is_large(source: Source, settings: dict[str, Any], engine: Engine, problems: dict[str, Problem]) -> bool:
+def _is_large(source: Source, settings: dict[str, Any], engine: Engine, problems: dict[str, Assembled]) -> bool:
     """Cases that differ only in the method share the problem that their size is judged by."""
     try:
         key = repr({name: value for name, value in settings.items() if not name.startswith("method.")})
         if key not in problems:
             problems.clear()
             problems[key] = job_of(source, settings, 0).problem
-        needed = source.prepare(settings, 0).method._memory(problems[key]) + result_bytes(problems[key])
+        needed = source.prepare(settings, 0).method.memory(problems[key]) + result_bytes(problems[key])
     except (InputError, RunError):  # The case itself will record this.
         return False
     return needed > min(LARGE_BYTES, engine.task_memory / 4)
@@ -126,7 +139,7 @@ def _run_all(
     source: Source, shared: Handle, cases: Mapping[int, Case], engine: Engine, target: Output | None, how: Options
 ) -> Iterator[tuple[int, Figures] | None]:
     """Each case's number and figures as it ends, and None now and then while waiting."""
-    problems: dict[str, Problem] = {}
+    problems: dict[str, Assembled] = {}
     distinct = {repr(settings): settings for settings, _ in cases.values()}
     large = {label for label, settings in distinct.items() if _is_large(source, settings, engine, problems)}
     problems.clear()

@@ -45,7 +45,7 @@ def _forget_neighbours(names: set[str], folder: Path) -> None:
 
 
 def load_function(reference: str, key: str) -> Callable[..., Any]:
-    """The function that `module:function` or `file.py:function` names."""
+    """The function or class that `module:function` or `file.py:function` names."""
     source, colon, name = reference.rpartition(":")
     if not colon:
         raise InputError(f"'{key}' is '{reference}', but must be module:function or file.py:function.")
@@ -57,7 +57,7 @@ def load_function(reference: str, key: str) -> Callable[..., Any]:
         raise InputError(f"'{key}': {source} can't be loaded: {type(error).__name__}: {error}") from error
     functions = {label: value for label, value in vars(module).items() if callable(value)}
     if name not in functions:
-        raise InputError(f"'{key}': {source} has no function '{name}'. {suggest(name, functions)}")
+        raise InputError(f"'{key}': {source} has no function or class '{name}'. {suggest(name, functions)}")
     return functions[name]
 
 

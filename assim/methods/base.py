@@ -10,7 +10,7 @@ import numpy as np
 
 from assim.engine.base import Engine, Handle
 from assim.engine.ensemble import as_slice
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.state.member_files import MemberFiles
 from assim.support.arrays import Array
@@ -64,6 +64,7 @@ class Context:
     record: Record
     spare_members: bool = False  # whether `members` may be overwritten
     keep_members: bool = False
+    shared_method: Handle = None  # a user's method, where the workers can reach it
     first_release: bool = False  # whether the run began with a checkpoint of format 1, whose rules it keeps
 
     @cached_property
@@ -79,13 +80,17 @@ class Context:
         """`function(system, *args)` on a worker, since only workers need be able to run the model."""
         return self.engine.fetch([self.engine.submit(function, self.shared, *args)])[0]
 
-    def map_rows(self, function: Callable[..., Array], rows: Array, *args: Any, numbered: bool = False) -> Array:
-        """`function(system, rows, *args)`, with the rows shared out among the workers.
+    def map_rows(self, function: Callable[..., Array], rows: Array, *args: Any) -> Array:
+        """`function(system, rows, *args)`, with the rows shared out among the workers."""
+        return self._map(function, rows, lambda part: args)
 
-        If they are `numbered` members, the first one's number is a last argument.
-        """
+    def advance(self, members: Array, k: int) -> Array:
+        """The model's step to time k, on the workers. A failure names the member (N, n)."""
+        return self._map(System.advance, members, lambda part: (k, part.start))
+
+    def _map(self, function: Callable[..., Array], rows: Array, arguments: Callable[[range], tuple[Any, ...]]) -> Array:
         tasks = [
-            self.engine.submit(function, self.shared, rows[as_slice(part)], *args, *[part.start] * numbered, lane=lane)
+            self.engine.submit(function, self.shared, rows[as_slice(part)], *arguments(part), lane=lane)
             for lane, part in enumerate(self.engine.split(len(rows)))
         ]
         results = self.engine.fetch(tasks)
@@ -94,6 +99,8 @@ class Context:
 
 @dataclass(frozen=True)
 class Progress:
+    """`done` steps of at most `total`. The `note` is shown beside the progress bar."""
+
     done: int
     total: int
     finished: bool
@@ -111,7 +118,7 @@ class Outcome:
     status: str = "completed"
     attrs: dict[str, Any] = field(default_factory=dict)
     warning: str = ""
-    iterations: list[dict[str, Any]] = field(default_factory=list)
+    iterations: list[dict[str, Any]] = field(default_factory=list)  # a row of numbers for each
     ensemble: Members | None = None
     factor: Array | None = None  # of the last covariance, where there is no ensemble
     narrowing: Array | None = None  # (n,), the factor by which a window's observations narrowed its last spread
@@ -119,50 +126,67 @@ class Outcome:
 
 
 class Method(Settings):
-    """A method's settings. The driver calls `_step` from `_start` until `_progress` says finished."""
+    """A method: frozen settings, which are its annotated fields, and steps on explicit state.
 
-    name: ClassVar[str]
-    _keeps_bounds: ClassVar[bool] = False
-    _keeps_constraints: ClassVar[bool] = False
+    A run calls `start`, then `step` until `progress` says finished, then `finish`. It may checkpoint the state after
+    any step, so all that changes must be in it. The other members have defaults that suit most methods.
+    """
 
-    def _keeps_totals(self) -> bool:
-        return False
+    name: ClassVar[str]  # in results and messages. By default the class's own, in lower case.
+    keeps_bounds: ClassVar[bool] = False  # A problem with bounds is refused otherwise. So for constraints.
+    keeps_constraints: ClassVar[bool] = False
+    has_members: ClassVar[bool] = False  # whether it records them when `context.keep_members` asks
 
-    def _draws(self, system: System) -> bool:
-        """Whether random draws enter the estimate."""
-        return False
-
-    def _has_members(self) -> bool:
-        return False
-
-    def _system(self, problem: Problem) -> System:
-        """The problem as this method needs it. Raises InputError if the two don't go together."""
-        return problem._system_with_covariance()
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        named = any("name" in vars(kind) and kind.__module__.startswith("assim.") for kind in cls.__mro__)
+        if not cls.__module__.startswith("assim.") and "name" not in vars(cls) and not named:
+            cls.name = cls.__name__.lower()
 
     @abstractmethod
-    def _memory(self, problem: Problem) -> int:
-        """About how many bytes the run needs, over all processes, besides its result."""
+    def start(self, context: Context) -> Any:
+        """The first state."""
 
-    def _radii(self) -> tuple[float, float | None] | None:
-        """The horizontal and the vertical radius, if the method is localized."""
-        return None
+    @abstractmethod
+    def step(self, context: Context, state: Any) -> Any:
+        """The next state. Estimates go to `context.record`."""
 
-    def _ensemble_bytes(self, problem: Problem) -> int:
-        """The size of one ensemble on the workers."""
-        return 0
+    @abstractmethod
+    def progress(self, context: Context, state: Any) -> Progress: ...
 
-    def _revive(self, context: Context, state: Any) -> Any:
+    def finish(self, context: Context, state: Any) -> Outcome:
+        """Record what is left, and say how the run ended."""
+        return Outcome()
+
+    def prepare(self, problem: Assembled) -> System:
+        """What becomes `context.system`. Raises InputError if the method does not suit the problem."""
+        return problem.with_covariance()
+
+    def revive(self, context: Context, state: Any) -> Any:
         """A state from a checkpoint, with the fields that are `NOT_STORED` made again."""
         return state
 
-    @abstractmethod
-    def _start(self, context: Context) -> Any: ...
+    def draws(self, system: System) -> bool:
+        """Whether random draws enter the estimate, so that each call of a chain needs its own stream."""
+        return bool(self.own_classes())
 
-    @abstractmethod
-    def _step(self, context: Context, state: Any) -> Any: ...
+    def keeps_totals(self) -> bool:
+        """Whether it can conserve fields' totals."""
+        return False
 
-    @abstractmethod
-    def _progress(self, context: Context, state: Any) -> Progress: ...
+    def radii(self) -> tuple[float, float | None] | None:
+        """The horizontal and the vertical radius, if the method is localized."""
+        return None
 
-    @abstractmethod
-    def _finish(self, context: Context, state: Any) -> Outcome: ...
+    def memory(self, problem: Assembled) -> int:
+        """About how many bytes the run needs, over all processes, besides its result."""
+        return 0
+
+    def ensemble_bytes(self, problem: Assembled) -> int:
+        """The size of one ensemble on the workers."""
+        return 0
+
+    @classmethod
+    def own_classes(cls) -> list[type]:
+        """Those among its class and that one's bases that a user wrote."""
+        return [kind for kind in cls.__mro__ if issubclass(kind, Method) and not kind.__module__.startswith("assim.")]

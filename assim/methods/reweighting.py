@@ -27,7 +27,8 @@ class MaybeHuber(Settings):
             raise ValueError('threshold needs loss="huber".')
         return self
 
-    def _huber(self) -> float | None:
+    def huber_threshold(self) -> float | None:
+        """None under the quadratic loss."""
         return self.threshold if self.loss == "huber" else None
 
 

@@ -22,16 +22,18 @@ class BuiltIn(Settings, Model):
         """A state on the model's grid."""
 
     @abstractmethod
-    def _propagator(self, layout: Layout, times: Times) -> Propagator: ...
+    def propagator(self, layout: Layout, times: Times) -> Propagator:
+        """The model for a layout and times that `bind` has checked."""
 
-    def _size(self) -> int:
+    def variable_count(self) -> int:
         """The number of variables, without making a state."""
         return 1
 
-    def _estimable(self) -> tuple[str, ...]:
+    def estimable(self) -> tuple[str, ...]:
+        """The settings that may be parameters of a problem."""
         return ()
 
-    def _network(self, times: Array, error: Mapping[str, Any], rng: np.random.Generator) -> Observations:
+    def own_network(self, times: Array, error: Mapping[str, Any], rng: np.random.Generator) -> Observations:
         """The observations of the model's published twin experiment, with zeros for the values."""
         raise InputError(f"{type(self).__name__} has no observation network of its own.")
 
@@ -48,5 +50,5 @@ class BuiltIn(Settings, Model):
                     raise InputError(f"The background's '{dim}' differs from that of {name}'s initial_state().")
         if times.dates:
             raise InputError(f"{name} needs times that are numbers, not dates.")
-        require_estimable(parameters, self._estimable(), name)
-        return self._propagator(layout, times)
+        require_estimable(parameters, self.estimable(), name)
+        return self.propagator(layout, times)

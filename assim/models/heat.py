@@ -31,7 +31,7 @@ class Heat(BuiltIn):
     diffusion: float = Field(default=0.2, gt=0, le=0.25)
     source: float = 0.0
 
-    def _size(self) -> int:
+    def variable_count(self) -> int:
         return self.size**2
 
     def _points(self) -> Array:
@@ -44,13 +44,13 @@ class Heat(BuiltIn):
     def initial_state(self) -> xr.Dataset:
         return xr.Dataset({"x": (("v", "u"), self._bump(0.5, 1.0))}, {"v": self._points(), "u": self._points()})
 
-    def _estimable(self) -> tuple[str, ...]:
+    def estimable(self) -> tuple[str, ...]:
         return ("diffusion", "source")
 
-    def _propagator(self, layout: Layout, times: Times) -> Propagator:
+    def propagator(self, layout: Layout, times: Times) -> Propagator:
         return _Diffusion(self, self._bump(2 / 9, 0.1) / (self.size + 1) ** 2, times.step_counts(1))
 
-    def _network(self, times: Array, error: Mapping[str, Any], rng: np.random.Generator) -> Observations:
+    def own_network(self, times: Array, error: Mapping[str, Any], rng: np.random.Generator) -> Observations:
         """A sensor in each block of 8 x 8 points, which reads a weighted mean of 3 x 3."""
         centres = np.arange(_SENSOR_SPACING // 2, self.size - 1, _SENSOR_SPACING)
         line = sparse.diags_array([0.25, 0.5, 0.25], offsets=[-1, 0, 1], shape=(self.size,) * 2).tocsr()[centres]

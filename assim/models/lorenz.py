@@ -19,7 +19,7 @@ class _Flow(BuiltIn):
 
     step: PositiveFloat
 
-    def _propagator(self, layout: Layout, times: Times) -> Propagator:
+    def propagator(self, layout: Layout, times: Times) -> Propagator:
         return _RungeKutta(self)
 
 
@@ -36,7 +36,7 @@ class _RungeKutta(Propagator):
         return moved
 
     def _values(self, parameters: dict[str, Array]) -> Array:
-        columns = [parameters.get(name, getattr(self.flow, name)) for name in self.flow._estimable()]
+        columns = [parameters.get(name, getattr(self.flow, name)) for name in self.flow.estimable()]
         return np.column_stack(np.broadcast_arrays(*columns)).astype(float)
 
     @cached_property
@@ -52,7 +52,7 @@ class Lorenz63(_Flow):
     rho: float = 28.0
     beta: float = 8 / 3
 
-    def _estimable(self) -> tuple[str, ...]:
+    def estimable(self) -> tuple[str, ...]:
         return ("sigma", "rho", "beta")
 
     def initial_state(self) -> xr.Dataset:
@@ -66,10 +66,10 @@ class Lorenz96(_Flow):
     size: int = Field(default=40, ge=4)
     forcing: float = 8.0
 
-    def _size(self) -> int:
+    def variable_count(self) -> int:
         return self.size
 
-    def _estimable(self) -> tuple[str, ...]:
+    def estimable(self) -> tuple[str, ...]:
         return ("forcing",)
 
     def initial_state(self) -> xr.Dataset:

@@ -48,7 +48,7 @@ class QG(BuiltIn):
     winds: tuple[float, float] = (40.0, 10.0)
     hill: float = 2000.0
 
-    def _size(self) -> int:
+    def variable_count(self) -> int:
         return 2 * self.nx * self.ny
 
     def initial_state(self) -> xr.Dataset:
@@ -100,7 +100,7 @@ class QG(BuiltIn):
         chosen = [rows["quantity"].to_numpy() == name for name in _OBSERVATION_STD]
         return np.select(chosen, [bilinear(0, 0), u, v, np.hypot(u, v)])
 
-    def _network(self, times: Array, error: Mapping[str, Any], rng: np.random.Generator) -> Observations:
+    def own_network(self, times: Array, error: Mapping[str, Any], rng: np.random.Generator) -> Observations:
         """All four quantities at 100 random stations."""
         stations = {
             "layer": rng.integers(0, 2, _STATIONS),
@@ -112,7 +112,7 @@ class QG(BuiltIn):
         error = error or {"std": table["quantity"].map(_OBSERVATION_STD)}
         return Observations(table, operator=self.observe, takes="ensemble", **error)
 
-    def _propagator(self, layout: Layout, times: Times) -> Propagator:
+    def propagator(self, layout: Layout, times: Times) -> Propagator:
         return Channel(self)
 
 

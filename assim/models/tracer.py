@@ -18,7 +18,7 @@ class Tracer(BuiltIn):
     size: int = Field(default=200, ge=20)
     courant: float = Field(default=0.9, ge=0, le=1)
 
-    def _size(self) -> int:
+    def variable_count(self) -> int:
         return self.size
 
     def initial_state(self) -> xr.Dataset:
@@ -27,7 +27,7 @@ class Tracer(BuiltIn):
         tracer = np.interp(sites / self.size, [0.2, 0.25, 0.3, 0.575, 0.65, 0.725], [0, 4, 0, 0, 2, 0])
         return xr.Dataset({"tracer": ("site", tracer)}, {"site": ("site", sites, {"period": self.size})})
 
-    def _propagator(self, layout: Layout, times: Times) -> Propagator:
+    def propagator(self, layout: Layout, times: Times) -> Propagator:
         shares, shape = [1 - self.courant, self.courant, self.courant], (self.size, self.size)
         return Linear(sparse.diags_array(shares, offsets=[0, -1, self.size - 1], shape=shape), step=1).bind(
             layout, times

@@ -113,12 +113,24 @@ class Observations:
 
     @classmethod
     def from_array(
-        cls, times: Any, values: Any, *, index: Any = None, std: Any = None, variance: Any = None, **options: Any
+        cls,
+        times: Any,
+        values: Any,
+        *,
+        index: Any = None,
+        std: Any = None,
+        variance: Any = None,
+        covariance: Any = None,
+        operator: Any = None,
+        jacobian: Callable[..., Any] | None = None,
+        takes: Takes = "member",
+        names: Mapping[str, str] | None = None,
+        max_qc: float | None = None,
     ) -> "Observations":
         """The same p quantities at every time: `values` (times, p), with NaN for gaps.
 
         Column j observes element `index[j]` (by default j) of the state, or of the operator's result.
-        `std` or `variance` is a number or one for each column. `options` go to `Observations`.
+        `std` or `variance` is a number or one for each column. The other arguments are those of `Observations`.
         """
         if isinstance(values, xr.DataArray) and "time" in values.dims:
             values = values.transpose("time", ...)
@@ -134,7 +146,15 @@ class Observations:
             if np.shape(given) not in ((), values.shape[1:], values.shape):
                 raise InputError(f"{name} has shape {np.shape(given)}, but the values have shape {values.shape}.")
             columns[name] = np.broadcast_to(given, values.shape).ravel()
-        return cls(columns, **options)
+        return cls(
+            columns,
+            covariance=covariance,
+            operator=operator,
+            jacobian=jacobian,
+            takes=takes,
+            names=names,
+            max_qc=max_qc,
+        )
 
     def __len__(self) -> int:
         return len(self.table)

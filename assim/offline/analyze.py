@@ -5,34 +5,39 @@ import os
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from assim.diagnostics.summary import divergence_warning
-from assim.errors import InputError, suggest
+from assim.errors import InputError
 from assim.methods.ensemble.base import EnsembleFilter
 from assim.methods.registry import ETKF, LETKF, EnKF, EnKS
 from assim.observations.flags import Flag
 from assim.observations.table import Observations
 from assim.offline.members import MemberFolder
 from assim.offline.prior import Prior
+from assim.problem.assembly import Assembled
 from assim.problem.problem import Problem
 from assim.readers.observations import table_for
 from assim.readers.options import ReadOptions
+from assim.running.job import FilePath, Job, Options
 from assim.running.result import storable
-from assim.running.run import Job, Options, execute, warned
+from assim.running.run import execute, warned
 from assim.state.conventions import PRIOR_TIME
 from assim.state.times import calendar_of, in_calendar, require_same_calendar, rounding_of, to_duration, to_numbers
 from assim.support.arrays import Array
+from assim.support.settings import given, suggesting
 
-_RUNNING = ("client", "workers", "cluster", "output", "overwrite", "progress")
+if TYPE_CHECKING:
+    from distributed import Client
 _SETTINGS = ("radius", "vertical_radius", "inflation", "relaxation", "background_check")
 _FIELD_GROUPS = ("analysis", "analysis_spread", "forecast", "forecast_spread", "ensemble")
 _DAY = 86400.0
 
 
+@suggesting
 def analyze(
     ensemble: Any,
     observations: Any,
@@ -46,10 +51,27 @@ def analyze(
     mask: str | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     conserve: str | Sequence[str] | Mapping[str, Any] | None = None,
-    member_folder: str | os.PathLike[str] | None = None,
+    member_folder: FilePath | None = None,
     overwrite_input: bool = False,
     seed: int = 0,
-    **options: Any,
+    radius: float | None = None,
+    vertical_radius: float | None = None,
+    inflation: float | None = None,
+    relaxation: float | None = None,
+    background_check: float | None = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    time_zone: str | None = None,
+    time_units: str | None = None,
+    calendar: str | None = None,
+    missing: Sequence[float | str] | None = None,
+    client: "Client | str | None" = None,
+    workers: int | None = None,
+    cluster: FilePath | None = None,
+    output: FilePath | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
 ) -> xr.DataTree:
     """Update an ensemble with observations, at all of its times at once.
 
@@ -65,17 +87,13 @@ def analyze(
         bounds, conserve: As for `Problem`.
         member_folder: Where to write the updated members, one file each, in the input's layout.
         overwrite_input: Let the result take over the memory of an ensemble in memory, whose values are then lost.
-        **options: For a method given by name, `radius`, `vertical_radius`, `inflation`, `relaxation` and
-            `background_check`. The options of `read_observations`. And those of `run`, other than for checkpoints.
+        radius, vertical_radius, inflation, relaxation, background_check: For a method given by name, as for `LETKF`.
+        encoding, decimal, date_order, time_zone, time_units, calendar, missing: As for `read_observations`.
+        seed, client, workers, cluster, output, overwrite, progress: As for `run`.
     """
-    known = (*_RUNNING, *_SETTINGS, *ReadOptions.model_fields)
-    if unknown := [name for name in options if name not in known]:
-        raise InputError(f"There is no option '{unknown[0]}'. {suggest(unknown[0], known)}")
-    running, settings, reading = (
-        {name: options[name] for name in group if options.get(name) is not None}
-        for group in (_RUNNING, _SETTINGS, ReadOptions.model_fields)
-    )
-    how, chosen, prior = Options(**running), _method(method, settings), Prior(ensemble, variables, mask)
+    arguments = locals()
+    settings, reading = given(arguments, _SETTINGS), given(arguments, ReadOptions.model_fields)
+    how, chosen, prior = Options.among(arguments), _method(method, settings), Prior(ensemble, variables, mask)
     inputs = [place.path for place in prior.places]
     inputs += [Path(observations)] if isinstance(observations, str | os.PathLike) else []
     if how.output and Path(how.output).expanduser().resolve() in {path.expanduser().resolve() for path in inputs}:
@@ -83,9 +101,9 @@ def analyze(
     folder = None if member_folder is None else MemberFolder(Path(member_folder), prior, how)
 
     if not isinstance(observations, Observations):
-        calendar = calendar_of(prior.times.values) if prior.times else None
+        own_calendar = calendar_of(prior.times.values) if prior.times else None
         table = table_for(
-            prior.layout, observations, ReadOptions.from_table({"calendar": calendar} | reading, ""), names, std
+            prior.layout, observations, ReadOptions.from_table({"calendar": own_calendar} | reading, ""), names, std
         )
         if "time" not in table and len(table) and prior.times and len(prior.times) > 1:
             raise InputError(f"The ensemble has {len(prior.times)} times, so the observations need a 'time' column.")
@@ -96,10 +114,10 @@ def analyze(
         raise InputError("An Observations object has its own errors, names and options. Give them to it instead.")
 
     folded, warning, note = _folded(observations, prior, window)
-    problem = Problem(
+    problem: Assembled = Problem(
         model=_unchanged, background=prior.background, observations=folded, times=[0], bounds=bounds, conserve=conserve
-    )
-    problem._notes += [note, _repeated_rows_note(prior, problem)]
+    ).assembled
+    problem = problem.remarking([note, _repeated_rows_note(prior, problem)])
     relabel = partial(_relabelled, prior=prior, times=observations.times, warning=warning)
     result = execute(
         Job(
@@ -114,11 +132,11 @@ def analyze(
     )
     if folder:
         folder.write(result["ensemble"].to_dataset())
-    return warned(result)
+    return warned(result, depth=2)
 
 
-def _repeated_rows_note(prior: Prior, problem: Problem) -> str:
-    rows, link = problem._observations, prior.link
+def _repeated_rows_note(prior: Prior, problem: Assembled) -> str:
+    rows, link = problem.rows, prior.link
     if not link or not link.analysis or not link.rows or not (count := link.used(rows.keys(rows.used.rows)).sum()):
         return ""
     return f"Rows that equal those of the last analysis of these members, at the same time, were used again: {count}."

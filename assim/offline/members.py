@@ -11,7 +11,7 @@ import xarray as xr
 
 from assim.errors import InputError
 from assim.offline.prior import Prior
-from assim.running.run import Options
+from assim.running.job import Options
 from assim.state.conventions import member_dim
 from assim.state.fields import NETCDF_LOCK, opened
 from assim.state.layout import STALE_ATTRIBUTES

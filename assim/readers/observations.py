@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -21,19 +21,33 @@ from assim.readers.sheet import POSITIONS, Sheet
 from assim.readers.table import Wanted, long_table
 from assim.state.layout import Layout
 from assim.support.arrays import Array
+from assim.support.settings import given, suggesting
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
-def read_observations(source: Any, *, variables: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
+@suggesting
+def read_observations(
+    source: Any,
+    *,
+    variables: Sequence[str] | None = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    time_zone: str | None = None,
+    time_units: str | None = None,
+    calendar: str | None = None,
+    missing: Sequence[float | str] | None = None,
+) -> pd.DataFrame:
     """A table with one row a value, for `assim.Observations`.
 
     Args:
         source: A CSV, CF NetCDF, DART obs_seq or IODA file, a DataFrame, or an xarray object.
         variables: Those to read. By default, all.
-        **options: `encoding`, `decimal`, `date_order`, `time_zone`, `time_units`, `calendar` and `missing`, for a
-            table that could be read in several ways.
+        encoding, decimal, date_order, time_zone, time_units, calendar, missing: For a table that could be read in
+            several ways.
     """
+    options = given(locals(), ReadOptions.model_fields)
     names = {name.casefold() for name in ([variables] if isinstance(variables, str) else variables or ())}
     table = read_table(
         source, ReadOptions.from_table(options, ""), (lambda n: n.casefold() in names) if names else None
@@ -137,13 +151,13 @@ def table_for(
 def stated_errors(
     table: pd.DataFrame, layout: Layout, names: Mapping[str, str] | None, std: Any, variance: Any, label: str
 ) -> Array:
-    given = std if variance is None else variance
+    stated = std if variance is None else variance
     own = table["std"].to_numpy(float, copy=True) if "std" in table else np.full(len(table), np.nan)
     if not len(table):
         return own
-    if given is None and np.isnan(own).all():
+    if stated is None and np.isnan(own).all():
         raise InputError(f"{label} states no errors. Give a std, as in --std 0.5 (std=0.5), or a 'std' column.")
-    errors = dict(given) if isinstance(given, Mapping) else {} if given is None else {None: given}
+    errors = dict(stated) if isinstance(stated, Mapping) else {} if stated is None else {None: stated}
     spelt = table["variable"].fillna("") if "variable" in table else pd.Series(next(iter(layout.fields)), table.index)
     for name, error in errors.items():
         if not isinstance(error, int | float | np.number) or not 0 < error < np.inf:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,11 @@ import xarray as xr
 from assim.errors import InputError
 from assim.methods.base import Context
 from assim.methods.ensemble.base import EnsembleFilter, FilterState
+from assim.problem.assembly import Assembled
 from assim.problem.background import is_result, last_members
-from assim.problem.problem import Problem
-from assim.running.run import Job, Options, execute, warned
+from assim.problem.problem import Problem, assembled
+from assim.running.job import CHECKPOINT_SECONDS, FilePath, Job, Options
+from assim.running.run import execute, warned
 from assim.state.conventions import first_member
 from assim.state.layout import Layout
 from assim.state.result_files import open_result
@@ -24,28 +26,40 @@ from assim.state.times import Times, as_times, calendar_of, in_calendar, require
 from assim.support.arrays import Array
 from assim.support.limits import MOST_TIMES
 from assim.support.random import Stream
+from assim.support.settings import suggesting
 
+if TYPE_CHECKING:
+    from distributed import Client
 _DRAWN_MEMBERS = 100
 
 
 class FreeRun(EnsembleFilter):
     name: ClassVar[str] = "forecast"
 
-    def _report(self, context: Context, state: FilterState, analysis: Array) -> FilterState:
+    def report(self, context: Context, state: FilterState, analysis: Array) -> FilterState:
         assert state.analysis is not None
-        self._keep(context, state.done - 1, state.analysis)
+        self.keep(context, state.done - 1, state.analysis)
         return state
 
 
+@suggesting
 def forecast(
     problem: Problem,
-    result: xr.DataTree | str | os.PathLike[str],
+    result: xr.DataTree | FilePath,
     times: Any,
     *,
     members: int | None = None,
     seed: int = 0,
     keep_members: bool = False,
-    **options: Any,
+    client: "Client | str | None" = None,
+    workers: int | None = None,
+    cluster: FilePath | None = None,
+    output: FilePath | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    checkpoint_every: float = CHECKPOINT_SECONDS,
+    stop_after: float | None = None,
+    progress: bool = False,
 ) -> xr.DataTree:
     """Run a result's last members on through `times`, with the problem's model, model error, parameters and bounds.
 
@@ -53,30 +67,28 @@ def forecast(
         result: Of any method, or its file. Where it has no members, they are drawn from its last covariance.
         times: When the forecast is wanted, from the result's last time on.
         members: How many: by default all of the result's, or 100 draws.
-        seed, keep_members, **options: As for `run`.
+        seed, keep_members, client, workers, cluster, output, overwrite, resume, checkpoint_every, stop_after, progress:
+            As for `run`.
 
     Returns:
         The groups `forecast` and `forecast_spread` at these `times`, and the `ensemble` at the last of them.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"The first argument must be an assim.Problem, not {type(problem).__name__}.")
-    method, how = FreeRun(members=members), Options.of(options)
+    how, own, method = Options.among(locals()), assembled(problem), FreeRun(members=members)
     if isinstance(result, str | os.PathLike) and how.output and Path(how.output).resolve() == Path(result).resolve():
         raise InputError(f"The output {how.output} is the result to start from. Choose another name with -o.")
-    ensemble, warnings = _start(problem, result, members or _DRAWN_MEMBERS, Stream(seed))
+    ensemble, warnings = _start(own, result, members or _DRAWN_MEMBERS, Stream(seed))
     wanted = Times(in_calendar(as_times(times, "The times"), _calendar(ensemble), "The times"))
-    ahead = _problem_ahead(problem, ensemble, _steps(problem, as_times(ensemble["time"].values, "The time"), wanted))
-    ahead._warnings += warnings
-    if problem._system.constraints:
-        ahead._notes.append("The forecast's members are not held to the problem's constraints.")
-    places = ahead._system.times.nearest(wanted.values)
+    ahead = _problem_ahead(problem, ensemble, _steps(own, as_times(ensemble["time"].values, "The time"), wanted))
+    notes = ["The forecast's members are not held to the problem's constraints."] if problem.constraints else []
+    ahead = ahead.remarking(notes, warnings)
+    places = ahead.system.times.nearest(wanted.values)
     job = Job(ahead, method, seed, settings={"forecast times": places.tolist()}, keep_members=keep_members)
-    return warned(execute(replace(job, relabel=partial(_at_times, places=places)), how))
+    return warned(execute(replace(job, relabel=partial(_at_times, places=places)), how), depth=2)
 
 
 def times_after(problem: Problem, result: str | os.PathLike[str], cycles: int) -> Array:
     """That many more times after the result's last, as far apart as the problem's."""
-    times = problem._system.times
+    times = problem.assembled.system.times
     if len(times) < 2 or not times.is_regular():
         raise InputError("The experiment's times are not evenly spaced, so give the forecast's --times.")
     if not 0 < cycles <= MOST_TIMES:
@@ -95,7 +107,7 @@ def _calendar(ensemble: xr.Dataset) -> str | None:
     return calendar_of(as_times(ensemble["time"].values, "The result's time"))
 
 
-def _start(problem: Problem, result: Any, count: int, stream: Stream) -> tuple[xr.Dataset, list[str]]:
+def _start(problem: Assembled, result: Any, count: int, stream: Stream) -> tuple[xr.Dataset, list[str]]:
     """The members to start from, and any warnings."""
     if isinstance(result, str | os.PathLike):
         with open_result(result) as stored:
@@ -109,10 +121,10 @@ def _start(problem: Problem, result: Any, count: int, stream: Stream) -> tuple[x
     ensemble = ensemble.isel(time=-1) if "time" in ensemble.dims else ensemble
     if "time" not in ensemble.coords:
         raise InputError("The result has no time, so nothing says where the forecast starts.")
-    for name, field in problem._fields.fields.items():
+    for name, field in problem.fields.fields.items():
         if name not in ensemble or ensemble[name].shape[1:] != field.shape:
             raise InputError(f"The result is of another problem: it has no field '{name}' of shape {field.shape}.")
-    return ensemble[[name for name in problem._system.layout.fields if name in ensemble]], warnings
+    return ensemble[[name for name in problem.system.layout.fields if name in ensemble]], warnings
 
 
 def _without_covariance(result: xr.DataTree, count: int, stream: Stream) -> tuple[xr.Dataset, list[str]]:
@@ -149,10 +161,10 @@ def _months_later(date: Any, months: int) -> Any:
     return first.replace(day=min(date.day, first.daysinmonth))
 
 
-def _steps(problem: Problem, start: Array, wanted: Times) -> Array:
+def _steps(problem: Assembled, start: Array, wanted: Times) -> Array:
     """The times to run through: the `wanted` ones, and the problem's usual steps up to the last of them."""
     require_same_calendar(wanted.values, "The forecast's times", start, "the result's")
-    own, offsets = problem._system.times, wanted.numbers - to_numbers(start)[0]
+    own, offsets = problem.system.times, wanted.numbers - to_numbers(start)[0]
     rounding = max(wanted.rounding if len(wanted) > 1 else 0.0, 1e-6 * own.lengths.min(initial=np.abs(offsets).max()))
     if offsets[0] < -rounding:
         raise InputError(
@@ -168,7 +180,7 @@ def _steps(problem: Problem, start: Array, wanted: Times) -> Array:
     grid = _continued(own, start, counts[-1])
     slack = 4 * 86400.0 if own.month_step() else rounding + own.rounding * counts / len(own)
     on_grid = np.abs(to_numbers(grid)[counts] - wanted.numbers) <= slack
-    if problem._system.model.ignores_length and not (on_grid.all() and np.diff(counts).all()):
+    if problem.system.model.ignores_length and not (on_grid.all() and np.diff(counts).all()):
         raise InputError(
             f"The model takes steps of {own.duration(step)} from {Times(start).label(0)}, on which the forecast's "
             "times don't lie. Choose times that do, or give the model a 'dt' argument."
@@ -182,15 +194,14 @@ def _usual_step(times: Times) -> float:
     return float(times.lengths.mean() if times.is_regular() else np.sort(times.lengths)[(len(times) - 2) // 2])
 
 
-def _problem_ahead(problem: Problem, ensemble: xr.Dataset, times: Array) -> Problem:
-    stated = {name: problem._stated[name] for name in ("model", "model_error", "model_error_per", "parameters")}
-    if isinstance(stated["model_error"], list | tuple):
+def _problem_ahead(problem: Problem, ensemble: xr.Dataset, times: Array) -> Assembled:
+    if isinstance(problem.model_error, list | tuple):
         raise InputError(
             "The problem lists a model_error for each of its own intervals, and so has none for the forecast's. "
             "Give it as a function of t, or forecast with a problem that has one model_error."
         )
-    limits = {name: problem._stated[name] for name in ("bounds", "conserve")}
-    return Problem(background=ensemble, times=times, **stated, **limits)
+    kept = ("model", "model_error", "model_error_per", "parameters", "bounds", "conserve")
+    return Problem(background=ensemble, times=times, **{name: getattr(problem, name) for name in kept}).assembled
 
 
 def _at_times(result: xr.DataTree, places: Array) -> xr.DataTree:

@@ -11,11 +11,11 @@ def drive(
     method: Method, context: Context, state: Any, report: Report, keep: Callable[[Any, Progress], Any]
 ) -> Outcome:
     """Step from a resumed `state`, or else from the start. `keep` may checkpoint each state, and replace it."""
-    state = method._start(context) if state is None else state
+    state = method.start(context) if state is None else state
     while True:
-        progress = method._progress(context, state)
+        progress = method.progress(context, state)
         report(progress)
         if progress.finished:
-            return method._finish(context, state)
-        state = method._step(context, state)
-        state = keep(state, method._progress(context, state))
+            return method.finish(context, state)
+        state = method.step(context, state)
+        state = keep(state, method.progress(context, state))

@@ -7,11 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from assim.errors import InputError, NonFiniteError
+from assim.errors import InputError, NonFiniteError, RunError
 from assim.linalg.factors import settled_factor
 from assim.methods.base import Members, Outcome
 from assim.observations.batches import Batches
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.running.rows import Rows
 from assim.support.arrays import Array
 from assim.support.output import sync, writing
@@ -21,20 +21,21 @@ STREAM_BYTES = 2**27
 _WAITING_VALUES = 2**14
 
 
-def result_bytes(problem: Problem) -> int:
+def result_bytes(problem: Assembled) -> int:
     """The size of the means and spreads."""
-    return 4 * len(problem._system.times) * problem._system.background.nbytes
+    return 4 * len(problem.system.times) * problem.system.background.nbytes
 
 
 class Recorder:
     """Keeps fields in `groups`, time series in `series`, and columns of the observation table in `columns`."""
 
-    def __init__(self, problem: Problem, scratch: Path | None) -> None:
-        self._problem, self._system, self._scratch = problem, problem._system, scratch
+    def __init__(self, problem: Assembled, scratch: Path | None) -> None:
+        self._problem, self._system, self._scratch = problem, problem.system, scratch
         self.groups: dict[str, Rows] = {}
         self.series: dict[str, Array] = {}
         self.columns: dict[str, Array] = {}
         self.warnings: dict[str, str] = {}
+        self._recorded: dict[str, Array] = {}  # for each group, whether it has each time
         self._waiting: dict[str, tuple[int, list[Array], list[Array]]] = {}
 
     @property
@@ -57,11 +58,16 @@ class Recorder:
             "series": self.series,
             "columns": self.columns,
             "warnings": warnings,
+            "recorded": self._recorded,
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.series, self.columns = snapshot["series"], snapshot["columns"]
         self.warnings, layout = dict(snapshot.get("warnings", ())), self._system.layout
+        # The first release's methods left no time out, and did not keep count.
+        self._recorded = snapshot.get(
+            "recorded", {name: np.ones(len(self._system.times), bool) for name in snapshot["groups"]}
+        )
         for name, values in snapshot["groups"].items():
             count = snapshot.get("counts", {}).get(name, len(self._system.times))
             assert self._scratch
@@ -79,7 +85,23 @@ class Recorder:
         self.groups[name] = Rows(count, layout.size, layout.dtype, path)
         return self.groups[name]
 
+    def _require_whole(self) -> None:
+        """A time that a method left out would stand in the result as zeros."""
+        if not self._recorded:
+            raise RunError(
+                'The method recorded no estimate. Call context.record.estimate("analysis", k, mean, spread).'
+            )
+        for name, recorded in self._recorded.items():
+            if not recorded.all():
+                label = self._system.times.label(int(recorded.argmin()))
+                raise RunError(f"The method recorded no {name.replace('_', ' ')} for time {label}.")
+
     def _keep(self, name: str, k: int, rows: Array) -> None:
+        if rows.shape[1:] != (size := self._system.layout.size,):
+            raise RunError(f"The method's {name.replace('_', ' ')} has the shape {rows.shape[1:]}, not ({size},).")
+        if name not in self._recorded:
+            self._recorded[name] = np.zeros(len(self._system.times), bool)
+        self._recorded[name][k : k + len(rows)] = True
         if not np.isfinite(rows).all():
             label = self._system.times.label(k + int(np.isfinite(rows).all(axis=1).argmin()))
             raise NonFiniteError(
@@ -102,22 +124,30 @@ class Recorder:
 
     def _column(self, name: str) -> Array:
         if name not in self.columns:
-            self.columns[name] = np.full(len(self._problem._observations.flags), np.nan)
+            self.columns[name] = np.full(len(self._problem.rows.flags), np.nan)
         return self.columns[name]
 
     def column(self, name: str, k: int, values: Array) -> None:
-        used = self._problem._observations.used
+        used = self._problem.rows.used
         self._column(name)[used.rows[used.edges[k] : used.edges[k] + len(values)]] = values
 
     def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
         """Small estimates for consecutive times wait, since storing and scoring many costs no more than one."""
+        if group not in ("forecast", "analysis") or not 0 <= k < len(self._system.times):
+            raise RunError(
+                f"An estimate is the 'forecast' or the 'analysis' of one of the times, not {group!r} of {k}."
+            )
         first, means, spreads = self._waiting.setdefault(group, (k, [], []))
-        if k != first + len(means):
+        if k != first + len(means) or (means and bool(spreads) != (spread is not None)):
             self.flush()
             first, means, spreads = self._waiting.setdefault(group, (k, [], []))
-        means.append(mean)
-        spreads += [] if spread is None else [spread]
-        if len(means) * len(mean) >= _WAITING_VALUES or not math.isfinite(mean @ (mean if spread is None else spread)):
+        # Copies, since a method may go on to change its arrays in place.
+        means.append(mean := np.array(mean))
+        if spread is not None:
+            spreads.append(spread := np.array(spread))
+        if len(means) * len(mean) >= _WAITING_VALUES or not math.isfinite(
+            mean.sum() + np.sum(0 if spread is None else spread)
+        ):
             self.flush()
 
     def flush(self) -> None:
@@ -131,14 +161,14 @@ class Recorder:
     def _store(self, group: str, k: int, means: Array, spreads: Array | None) -> None:
         """Rows for the times from k on."""
         prefix, times = "" if group == "analysis" else "forecast_", slice(k, k + len(means))
-        fields = slice(self._problem._fields.size)  # Scores leave out estimated parameters.
+        fields = slice(self._problem.fields.size)  # Scores leave out estimated parameters.
         self._keep(group, k, means)
         if spreads is not None:
             self._keep(f"{group}_spread", k, spreads)
             self.score(f"{prefix}spread", times, _root_mean_square(spreads[:, fields]))
-        if self._problem._truth is not None:
-            self.score(f"{prefix}rmse", times, _root_mean_square(means[:, fields] - self._problem._truth[times]))
-        observations = self._problem._observations
+        if self._problem.truth is not None:
+            self.score(f"{prefix}rmse", times, _root_mean_square(means[:, fields] - self._problem.truth[times]))
+        observations = self._problem.rows
         compared = [(group, observations.used), (group, observations.withheld)]
         compared += [("beside", observations.beside)] if observations.beside and group == "analysis" else []
         for name, batches in compared:
@@ -169,6 +199,7 @@ class Recorder:
     def ending(self, outcome: Outcome) -> None:
         """The last members, or else the modes of the last covariance."""
         self.flush()
+        self._require_whole()
         if outcome.ensemble:
             _fill(self._new_group("ensemble", outcome.ensemble[0]), 0, outcome.ensemble[1])
         elif outcome.factor is not None:

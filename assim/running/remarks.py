@@ -3,7 +3,7 @@
 import numpy as np
 
 from assim.observations.flags import Flag
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.state.units import conversion
 from assim.support.arrays import Array
 
@@ -13,9 +13,9 @@ _HARMLESS = 0.25, 1.0
 _OTHER_UNIT = 100.0  # Fields that state no unit are taken to differ in it if their spreads are this far apart.
 
 
-def of_moved_rows(problem: Problem, at_own_time: Array | None, beside: Array | None) -> tuple[list[str], list[str]]:
+def of_moved_rows(problem: Assembled, at_own_time: Array | None, beside: Array | None) -> tuple[list[str], list[str]]:
     """Warnings and notes, from each row's analysis at its nearest time and at the time on its other side."""
-    rows, times = problem._observations, problem._system.times
+    rows, times = problem.rows, problem.system.times
     if not (moved := np.flatnonzero(rows.shifts)).size:
         return [], []
     shifts = rows.shifts[moved]
@@ -32,11 +32,11 @@ def of_moved_rows(problem: Problem, at_own_time: Array | None, beside: Array | N
     return [], [text] if parts.max() > _LARGE_SHIFT else []
 
 
-def of_mixed_units(problem: Problem, scores: list[str]) -> list[str]:
+def of_mixed_units(problem: Assembled, scores: list[str]) -> list[str]:
     """`scores` are the names of the result's overall figures."""
-    fields, notes = problem._fields.fields, []
+    fields, notes = problem.fields.fields, []
     units = {name: str(field.attrs.get("units", "")).strip() for name, field in fields.items()}
-    spreads = [size for field in fields.values() if (size := problem._system.error_scale[field.span].max())]
+    spreads = [size for field in fields.values() if (size := problem.system.error_scale[field.span].max())]
     far_apart = not any(units.values()) and len(spreads) > 1 and max(spreads) > _OTHER_UNIT * min(spreads)
     if (summed := [name for name in ("rmse", "spread") if name in scores]) and (_differ(units) or far_apart):
         listed = ", ".join(f"'{name}' in {unit}" if unit else f"'{name}'" for name, unit in units.items())
@@ -44,7 +44,7 @@ def of_mixed_units(problem: Problem, scores: list[str]) -> list[str]:
             f"The figures for {' and '.join(summed)} add up fields of different {'sizes' if far_apart else 'units'} "
             f"({listed}). assim.diagnose gives each field's own."
         )
-    withheld = problem._observations.source.table[problem._observations.flags == Flag.WITHHELD]
+    withheld = problem.rows.source.table[problem.rows.flags == Flag.WITHHELD]
     if "variable" in withheld and _differ({name: units.get(name, "") for name in withheld["variable"].unique()}):
         notes.append("withheld_rmse adds up variables of different units. assim.diagnose gives each one's own.")
     return notes

@@ -12,8 +12,9 @@ from assim.diagnostics.summary import divergence_warning, mean_scores
 from assim.methods.base import Outcome
 from assim.methods.variational.table import iteration_table
 from assim.observations.flags import Flag
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.running import remarks
+from assim.running.job import Job
 from assim.running.recorder import Recorder
 from assim.state.link import Link
 from assim.state.result_files import MODE, RESULT_FORMAT, storable_attributes, storable_name
@@ -37,14 +38,21 @@ _MEANINGS = {
 }
 
 
-def build_tree(problem: Problem, recorder: Recorder, outcome: Outcome, attrs: dict[str, Any]) -> xr.DataTree:
+def build_result(job: Job, recorder: Recorder, outcome: Outcome, measured: dict[str, Any]) -> xr.DataTree:
+    """`measured` are attributes that say how the run went, such as its time."""
+    described = {"method": job.method.name, "method_settings": job.method.model_dump_json(), "seed": job.seed}
+    result = _tree(job.problem, recorder, outcome, {**job.attrs, **described, **measured})
+    return job.relabel(result) if job.relabel else result
+
+
+def _tree(problem: Assembled, recorder: Recorder, outcome: Outcome, attrs: dict[str, Any]) -> xr.DataTree:
     rejected = recorder.columns.pop("rejected", np.zeros(1)) == 1
-    flags = np.where(rejected, np.int8(Flag.FAILED_BACKGROUND_CHECK), problem._observations.flags)
+    flags = np.where(rejected, np.int8(Flag.FAILED_BACKGROUND_CHECK), problem.rows.flags)
     moved = remarks.of_moved_rows(problem, recorder.columns.get("analysis"), recorder.columns.pop("beside", None))
     recorder.columns.setdefault("analysis", np.full(len(flags), np.nan))
     groups = _field_groups(problem, recorder, _link(problem, flags))
     groups["observations"] = _observations(problem, recorder, flags)
-    groups["scores"] = _scores(problem, recorder, flags).assign_coords(time=problem._system.times.values)
+    groups["scores"] = _scores(problem, recorder, flags).assign_coords(time=problem.system.times.values)
     if outcome.iterations:
         groups["iterations"] = iteration_table(outcome.iterations)
     libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "xarray", "dask"))
@@ -52,14 +60,16 @@ def build_tree(problem: Problem, recorder: Recorder, outcome: Outcome, attrs: di
         "assim_format": RESULT_FORMAT,
         "versions": f"assim {__version__}, {libraries}",
         "status": outcome.status,
-        "burn_in": problem._burn_in,
+        "burn_in": int(problem.stated.burn_in),
         **attrs,
-        **outcome.attrs,
-        **mean_scores(groups["scores"], groups["observations"], problem._burn_in, outcome.attrs.get("window")),
+        **storable_attributes(outcome.attrs),
+        **mean_scores(
+            groups["scores"], groups["observations"], int(problem.stated.burn_in), outcome.attrs.get("window")
+        ),
     }
-    source = problem._observations.source
-    warnings = [outcome.warning, divergence_warning(groups["scores"]), *recorder.warnings.values(), *problem._warnings]
-    notes = [*source.notes, *problem._notes, outcome.note, *remarks.of_mixed_units(problem, list(attrs))]
+    source = problem.rows.source
+    warnings = [outcome.warning, divergence_warning(groups["scores"]), *recorder.warnings.values(), *problem.warnings]
+    notes = [*source.notes, *problem.notes, outcome.note, *remarks.of_mixed_units(problem, list(attrs))]
     for name, sentences in {"warning": warnings + moved[0], "note": notes + moved[1]}.items():
         attrs |= {name: " ".join(filter(None, sentences))} if any(sentences) else {}
     if source.operator is not None:
@@ -71,8 +81,8 @@ def build_tree(problem: Problem, recorder: Recorder, outcome: Outcome, attrs: di
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 
-def _field_groups(problem: Problem, recorder: Recorder, link: Link) -> dict[str, xr.Dataset]:
-    layout, times = problem._system.layout, problem._system.times.values
+def _field_groups(problem: Assembled, recorder: Recorder, link: Link) -> dict[str, xr.Dataset]:
+    layout, times = problem.system.layout, problem.system.times.values
     last = xr.Variable((), times[-1], link.attributes())
     groups = {}
     for name, rows in recorder.groups.items():
@@ -87,14 +97,14 @@ def _field_groups(problem: Problem, recorder: Recorder, link: Link) -> dict[str,
             groups[name] = layout.label(fields, ("time", "member")).assign_coords(time=times, member=np.arange(count))
         else:
             groups[name] = layout.label(fields, ("time",)).assign_coords(time=times)
-    if problem._truth is not None:
-        groups["truth"] = problem._fields.to_dataset(problem._truth.copy(), ("time",)).assign_coords(time=times)
+    if problem.truth is not None:
+        groups["truth"] = problem.fields.to_dataset(problem.truth.copy(), ("time",)).assign_coords(time=times)
     return groups
 
 
-def _link(problem: Problem, flags: Array) -> Link:
+def _link(problem: Assembled, flags: Array) -> Link:
     """What a run that goes on from this one's last time must know."""
-    rows, times, earlier = problem._observations, problem._system.times, problem._link
+    rows, times, earlier = problem.rows, problem.system.times, problem.link
     last = rows.used_exactly_at(len(times) - 1)
     link = Link.of_rows(float(times.numbers[-1]), rows.keys, last[flags[last] == Flag.USED])
     if len(times) == 1 and earlier:  # The members have not moved on from the run before.
@@ -103,7 +113,7 @@ def _link(problem: Problem, flags: Array) -> Link:
     elif len(times) > 1 and times.is_regular():
         link = replace(link, interval=float(times.lengths.mean()))
     return replace(
-        link, parameters=[name for name in problem._system.layout.fields if name not in problem._fields.fields]
+        link, parameters=[name for name in problem.system.layout.fields if name not in problem.fields.fields]
     )
 
 
@@ -115,11 +125,11 @@ def storable(group: xr.Dataset) -> xr.Dataset:
     return group
 
 
-def _observations(problem: Problem, recorder: Recorder, flags: Array) -> xr.Dataset:
-    sorted_rows, source = problem._observations, problem._observations.source
+def _observations(problem: Assembled, recorder: Recorder, flags: Array) -> xr.Dataset:
+    sorted_rows, source = problem.rows, problem.rows.source
     times = source.times
     if times.dtype.kind == "O" and len(times):  # NetCDF has no missing cftime date. Such rows are flagged.
-        times = np.where(np.isnan(to_numbers(times)), problem._system.times.values[0], times)
+        times = np.where(np.isnan(to_numbers(times)), problem.system.times.values[0], times)
     columns = {
         "time": times,
         "value": source.values,
@@ -154,8 +164,8 @@ def _plain(column: pd.Series) -> Array:
     return np.array([*map(str, distinct), ""], dtype=object)[codes]
 
 
-def _scores(problem: Problem, recorder: Recorder, flags: Array) -> xr.Dataset:
-    rows, times = problem._observations, len(problem._system.times)
+def _scores(problem: Assembled, recorder: Recorder, flags: Array) -> xr.Dataset:
+    rows, times = problem.rows, len(problem.system.times)
     used = flags == Flag.USED
     count = np.bincount(rows.time_index[used], minlength=times)
 
@@ -170,4 +180,6 @@ def _scores(problem: Problem, recorder: Recorder, flags: Array) -> xr.Dataset:
         series["innovation_mean"] = mean_by_time(before := misfits("forecast"))
         series["innovation_rms"] = np.sqrt(mean_by_time(before**2))
     series["residual_rms"] = np.sqrt(mean_by_time(misfits("analysis") ** 2))
-    return xr.Dataset({name: ("time", values, {"long_name": _MEANINGS[name]}) for name, values in series.items()})
+    return xr.Dataset(
+        {name: ("time", values, {"long_name": _MEANINGS.get(name, name)}) for name, values in series.items()}
+    )

@@ -3,6 +3,7 @@
 import itertools
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
@@ -19,7 +20,7 @@ from assim.state.layout import as_numbers
 from assim.state.times import as_times, require_same_calendar, to_numbers
 from assim.support.arrays import Array
 from assim.support.random import Stream
-from assim.support.settings import Settings
+from assim.support.settings import Settings, given, suggesting
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -29,9 +30,9 @@ Choices = Annotated[list[PositiveFloat], Field(min_length=1)]
 
 
 class _Choices(Settings):
-    loss: LossName = "l2"
-    kernel: KernelName = "spline"
-    order: int = Field(default=2, ge=1, le=3)
+    loss: LossName
+    kernel: KernelName
+    order: int = Field(ge=1, le=3)
     std: PositiveFloat | None = None
     variance: PositiveFloat | Choices | None = None
     length: PositiveFloat | Choices | None = None
@@ -39,7 +40,7 @@ class _Choices(Settings):
     epsilon: NonNegativeFloat | Annotated[list[NonNegativeFloat], Field(min_length=1)] = VAPNIK_EPSILON
     lower: float | None = None
     upper: float | None = None
-    folds: int = Field(default=5, ge=2)
+    folds: int = Field(ge=2)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -119,15 +120,26 @@ class Smoothed:
         return f"<Smoothed: {len(self.estimate)} rows, {self.settings}>"
 
 
+@suggesting
 def smooth(
     times: Any,
     values: Any,
     *,
+    loss: LossName = "l2",
+    kernel: KernelName = "spline",
+    order: int = 2,
+    std: float | None = None,
+    variance: float | Sequence[float] | Array | None = None,
+    length: float | Sequence[float] | Array | None = None,
+    threshold: float | None = None,
+    epsilon: float | Sequence[float] | Array | None = None,
+    lower: float | None = None,
+    upper: float | None = None,
+    folds: int = 5,
     seed: int = 0,
     client: "Client | str | None" = None,
     workers: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
-    **settings: Any,
 ) -> Smoothed:
     """Fit a smooth signal to `values`, which may have NaN, at `times` in any order. Dates count in days.
 
@@ -139,6 +151,7 @@ def smooth(
         lower, upper: Bounds on the signal.
         folds, seed: Of the cross-validation, which runs where `client`, `workers` or `cluster` say.
     """
+    settings = given(locals(), _Choices.model_fields)
     plain = {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in settings.items()}
     choices, placement = _Choices.from_table(plain, ""), Placement(client, workers, cluster)
     times, values = as_times(times, "The times"), as_numbers(values, "The values").astype(float)
@@ -160,5 +173,5 @@ def smooth(
         best = int(grid["score"].argmin())
     result = Smoothed(machines[best].fit(numbers, values), times, seen, grid)
     if not result.converged:
-        warnings.warn("The smoother has not converged.", FitWarning, stacklevel=2)
+        warnings.warn("The smoother has not converged.", FitWarning, stacklevel=3)
     return result

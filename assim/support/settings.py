@@ -1,7 +1,9 @@
 """Frozen, validated settings, shared by Python calls and experiment files."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self, get_args
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
@@ -12,6 +14,8 @@ from assim.errors import InputError, suggest
 MOST_LEVELS = 32
 _NESTING = (Mapping, list, tuple, set, frozenset)
 _LONGEST_ECHO = 200
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Settings(BaseModel):
@@ -128,3 +132,21 @@ class _SettingError(InputError):
         if first["type"] == "missing":
             return f"'{prefix}{key}' is required."
         return f"'{prefix}{key}' is {shortened(repr(first['input']))}, but {reason}."
+
+
+def suggesting(function: Function) -> Function:
+    """For a public function: an unknown keyword is an InputError that offers the nearest one."""
+    known = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: Any, **keywords: Any) -> Any:
+        if unknown := [name for name in keywords if name not in known]:
+            raise InputError(f"There is no option '{unknown[0]}'. {suggest(unknown[0], known)}")
+        return function(*args, **keywords)
+
+    return cast(Function, checked)
+
+
+def given(arguments: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """Those of a function's `arguments` that have these `names`, and are not None."""
+    return {name: arguments[name] for name in names if arguments[name] is not None}

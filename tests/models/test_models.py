@@ -134,5 +134,5 @@ def test_the_tracer_moves_downwind():
         model=model, background=model.initial_state(), background_error=assim.Diagonal(std=1), observations=rows
     )
     np.testing.assert_allclose(
-        problem._system.advance(np.eye(20), 1), 0.25 * np.eye(20) + 0.75 * np.roll(np.eye(20), 1, 1)
+        problem.assembled.system.advance(np.eye(20), 1), 0.25 * np.eye(20) + 0.75 * np.roll(np.eye(20), 1, 1)
     )

@@ -220,13 +220,13 @@ def test_a_killed_worker_changes_nothing(name, client, tmp_path, monkeypatch):
 
 def test_the_schedulers_history_stays_short(client, monkeypatch):
     monkeypatch.setattr("assim.running.checkpoints.keeper.HISTORY_STEPS", 5)
-    counts, step = [], assim.ETKF._step
+    counts, step = [], assim.ETKF.step
 
     def counting(self, context, state):
         counts.append(len(client.cluster.scheduler.tasks))
         return step(self, context, state)
 
-    monkeypatch.setattr(assim.ETKF, "_step", counting)
+    monkeypatch.setattr(assim.ETKF, "step", counting)
     assim.run(Gaussian(1, times=40, gaps=False).problem(), assim.ETKF(), client=client)
     assert max(counts[20:]) <= 1.5 * max(counts[:10])
 

@@ -21,7 +21,7 @@ from assim.methods.ensemble.local import Localizer, observation_positions, taper
 from assim.methods.repeating import repeat_first_member
 from assim.methods.reweighting import MaybeHuber
 from assim.observations.operators import FunctionOperator
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.support.arrays import Array
 
@@ -80,44 +80,43 @@ class EnsembleFilter(MaybeHuber, Method):
     rotate: bool = False
     background_check: PositiveFloat | None = None
 
-    _keeps_bounds: ClassVar[bool] = True
+    keeps_bounds: ClassVar[bool] = True
+    has_members: ClassVar[bool] = True
 
-    def _keeps_totals(self) -> bool:
+    def keeps_totals(self) -> bool:
         return True
 
-    def _perturbs(self) -> bool:
+    def perturbs(self) -> bool:
+        """Whether the update perturbs the observations."""
         return False
 
-    def _draws(self, system: System) -> bool:
-        return self._perturbs() or self.rotate or system.model_error is not None
-
-    def _has_members(self) -> bool:
-        return True
+    def draws(self, system: System) -> bool:
+        return self.perturbs() or self.rotate or system.model_error is not None
 
     def _count(self, given: Sized | None) -> int:
         return self.members or (DEFAULT_MEMBERS if given is None else len(given))
 
-    def _system(self, problem: Problem) -> System:
-        given = problem._members
+    def prepare(self, problem: Assembled) -> System:
+        given = problem.members
         if given is not None and self._count(given) > len(given):
             raise InputError(f"members is {self.members}, but the background ensemble has only {len(given)}.")
-        if self.background_check and problem._observations.source.covariance is not None:
+        if self.background_check and problem.rows.source.covariance is not None:
             raise InputError("background_check judges each observation alone, so their errors must be independent.")
-        if radii := self._radii():
-            require_positions(problem._system, *radii)
-        return problem._system
+        if radii := self.radii():
+            require_positions(problem.system, *radii)
+        return problem.system
 
-    def _ensemble_bytes(self, problem: Problem) -> int:
-        return self._count(problem._members) * problem._system.background.nbytes
+    def ensemble_bytes(self, problem: Assembled) -> int:
+        return self._count(problem.members) * problem.system.background.nbytes
 
-    def _memory(self, problem: Problem) -> int:
-        return 4 * self._ensemble_bytes(problem)
+    def memory(self, problem: Assembled) -> int:
+        return 4 * self.ensemble_bytes(problem)
 
-    def _start(self, context: Context) -> FilterState:
-        return self._revive(context, FilterState(self.inflation))
+    def start(self, context: Context) -> FilterState:
+        return self.revive(context, FilterState(self.inflation))
 
-    def _revive(self, context: Context, state: FilterState) -> FilterState:
-        radii = self._radii()
+    def revive(self, context: Context, state: FilterState) -> FilterState:
+        radii = self.radii()
         return replace(state, localizer=Localizer.of(context, *radii) if radii else None)
 
     def _forecast(self, context: Context, state: FilterState) -> Blocks:
@@ -134,21 +133,21 @@ class EnsembleFilter(MaybeHuber, Method):
                 _check_repeating(context, previous, noise, members)
         return confined(context, members.tiles(), k, members).blocks() if system.bounds else members
 
-    def _step(self, context: Context, state: FilterState) -> FilterState:
+    def step(self, context: Context, state: FilterState) -> FilterState:
         k, members = state.done, self._forecast(context, state)
         prior = members.tiles()
         if (batch := context.system.batches[k]) is None:
             (unchanged,) = moments(prior)
             context.record.estimate("forecast", k, *unchanged)
-            state = self._remember(replace(state, done=k + 1, analysis=prior, seen=None), Update(prior, prior), None)
-            return self._report(context, state, unchanged)
+            state = self.remember(replace(state, done=k + 1, analysis=prior, seen=None), Update(prior, prior), None)
+            return self.report(context, state, unchanged)
         innovations = Innovations.of(members, context.shared, k, not isinstance(batch.operator, FunctionOperator))
         _require_finite(innovations.sensitivity.T, context.system, k)
         innovations = self._screen(context, innovations, k, local=state.localizer is not None)
         if self.adaptive_inflation:
             state = replace(state, inflation=adapted(state.inflation, innovations))
             context.record.score("inflation", k, state.inflation)
-        return self._complete(context, state, members, self._update(context, state, prior, innovations))
+        return self._complete(context, state, members, self.update(context, state, prior, innovations))
 
     def _screen(self, context: Context, innovations: Innovations, k: int, local: bool) -> Innovations:
         """Record how the observations compare with the forecast, and leave out those that fail the check."""
@@ -158,19 +157,20 @@ class EnsembleFilter(MaybeHuber, Method):
             rejected = innovations.mean**2 > self.background_check**2 * innovations.variances
             record.column("rejected", k, rejected)
             kept = innovations.scaled(1.0 - rejected)
-        if self._huber():
+        if self.huber_threshold():
             # With few members, their joint fit to all observations is poor, and would make each look like an outlier.
-            kept = kept.reweighted(self._huber(), jointly=not local)
+            kept = kept.reweighted(self.huber_threshold(), jointly=not local)
             record.column("weight", k, np.asarray(kept.scales) ** 2)
-        chi_squared = kept.separate_chi_squared() if local else kept.chi_squared(self._perturbs())
+        chi_squared = kept.separate_chi_squared() if local else kept.chi_squared(self.perturbs())
         record.innovations(
             k, chi_squared * (innovations.count / kept.count if kept.count else np.nan), innovations.sensitivity
         )
         return kept
 
-    def _update(self, context: Context, state: FilterState, prior: Tiles, innovations: Innovations) -> Update:
+    def update(self, context: Context, state: FilterState, prior: Tiles, innovations: Innovations) -> Update:
+        """The analysis of the next time, by one transform or by a local one at each site."""
         k = state.done
-        perturb = context.stream.at("observations", k) if self._perturbs() else None
+        perturb = context.stream.at("observations", k) if self.perturbs() else None
         turn = rotation(prior.members, context.stream.at("rotation", k)) if self.rotate else None
         if state.localizer:
             # Local transforms are not kept, so earlier times get theirs at once.
@@ -198,27 +198,28 @@ class EnsembleFilter(MaybeHuber, Method):
         if (state.inflation > 1 or self.relaxation > 1 or growth) and len(context.system.times) > 1:
             growth = watch_growth(context, growth, before[1], after[1], k, k == context.last_observed)
         state = FilterState(state.inflation, state.localizer, k + 1, analysis, update.seen, state.past, growth)
-        return self._report(context, self._remember(state, update, factors), after)
+        return self.report(context, self.remember(state, update, factors), after)
 
-    def _remember(self, state: FilterState, update: Update, factors: Tiles | None) -> FilterState:
+    def remember(self, state: FilterState, update: Update, factors: Tiles | None) -> FilterState:
         """For a smoother. `factors` (1, n) are the inflation that followed the `update`."""
         return state
 
-    def _report(self, context: Context, state: FilterState, analysis: Array) -> FilterState:
+    def report(self, context: Context, state: FilterState, analysis: Array) -> FilterState:
         """Record what is final, given the moments (2, n) of the latest `analysis`."""
         assert state.analysis is not None
         context.record.estimate("analysis", state.done - 1, *analysis)
-        self._keep(context, state.done - 1, state.analysis)
+        self.keep(context, state.done - 1, state.analysis)
         return state
 
-    def _keep(self, context: Context, k: int, members: Tiles) -> None:
+    def keep(self, context: Context, k: int, members: Tiles) -> None:
+        """Record the final `members` of time k, if the run keeps them."""
         if context.keep_members:
             context.record.members(k, (members.members, members.blocks().download()))
 
-    def _progress(self, context: Context, state: FilterState) -> Progress:
+    def progress(self, context: Context, state: FilterState) -> Progress:
         return Progress.of_cycles(state.done, context.system)
 
-    def _finish(self, context: Context, state: FilterState) -> Outcome:
+    def finish(self, context: Context, state: FilterState) -> Outcome:
         assert state.analysis is not None
         return Outcome(ensemble=(state.analysis.members, state.analysis.blocks().download()))
 

@@ -10,5 +10,5 @@ class EnKF(EnsembleFilter):
 
     name: ClassVar[str] = "enkf"
 
-    def _perturbs(self) -> bool:
+    def perturbs(self) -> bool:
         return True

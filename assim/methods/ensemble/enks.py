@@ -12,7 +12,7 @@ from assim.methods.ensemble.base import EnsembleFilter, FilterState, Update
 from assim.methods.ensemble.clipping import confined
 from assim.methods.ensemble.fading import Past, faded_locally, smooth_backwards, smooth_first
 from assim.methods.ensemble.local import MaybeLocalized
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.support.arrays import Array
 
 
@@ -30,17 +30,17 @@ class EnKS(MaybeLocalized, EnsembleFilter):
     lag: NonNegativeInt | None = None
     stochastic: bool = False
 
-    def _perturbs(self) -> bool:
+    def perturbs(self) -> bool:
         return self.stochastic
 
-    def _keeps_totals(self) -> bool:
+    def keeps_totals(self) -> bool:
         return self.lag == 0
 
-    def _memory(self, problem: Problem) -> int:
-        times = len(problem._system.times)
-        return super()._memory(problem) // 4 * (4 + (times if self.lag is None else min(self.lag, times)))
+    def memory(self, problem: Assembled) -> int:
+        times = len(problem.system.times)
+        return super().memory(problem) // 4 * (4 + (times if self.lag is None else min(self.lag, times)))
 
-    def _remember(self, state: FilterState, update: Update, factors: Tiles | None) -> FilterState:
+    def remember(self, state: FilterState, update: Update, factors: Tiles | None) -> FilterState:
         assert state.analysis is not None
         past, inflation = state.past, 1.0
         if update.earlier:
@@ -53,24 +53,24 @@ class EnKS(MaybeLocalized, EnsembleFilter):
             inflation = _typical(factors)
         return replace(state, past=(*past, Past(state.analysis, update.transform, inflation)))
 
-    def _report(self, context: Context, state: FilterState, analysis: Array) -> FilterState:
+    def report(self, context: Context, state: FilterState, analysis: Array) -> FilterState:
         if self.lag is None or len(state.past) <= self.lag:
             return state
         if self.lag:
             self._report_smoothed(context, state.done - 1 - self.lag, smooth_first(state.past))
         else:
-            super()._report(context, state, analysis)
+            super().report(context, state, analysis)
         return replace(state, past=state.past[1:])
 
     def _report_smoothed(self, context: Context, k: int, members: Tiles) -> None:
         members = confined(context, members, k)
         context.record.estimate("analysis", k, *moments(members)[0])
-        self._keep(context, k, members)
+        self.keep(context, k, members)
 
-    def _finish(self, context: Context, state: FilterState) -> Outcome:
+    def finish(self, context: Context, state: FilterState) -> Outcome:
         for k, smoothed in zip(range(state.done - 1, -1, -1), smooth_backwards(state.past), strict=False):
             self._report_smoothed(context, k, smoothed)
-        return super()._finish(context, state)
+        return super().finish(context, state)
 
 
 def _typical(factors: Tiles) -> float:

@@ -36,7 +36,7 @@ class MaybeLocalized(Settings):
             raise ValueError("vertical_radius needs a radius, which may be inf.")
         return self
 
-    def _radii(self) -> tuple[float, float | None] | None:
+    def radii(self) -> tuple[float, float | None] | None:
         return None if self.radius is None else (self.radius, self.vertical_radius)
 
 

@@ -19,7 +19,7 @@ from assim.methods.kalman.recursion import Belief
 from assim.methods.precision import precision_of
 from assim.methods.repeating import check_from_background
 from assim.methods.roughness import check_slope
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.support.arrays import Array
 
@@ -33,11 +33,11 @@ class CGKF(Method):
 
     rank: PositiveInt = 50
 
-    def _memory(self, problem: Problem) -> int:
-        size = problem._system.layout.size
+    def memory(self, problem: Assembled) -> int:
+        size = problem.system.layout.size
         return 8 * size * (6 * min(self.rank, size) + 10)
 
-    def _start(self, context: Context) -> KalmanState:
+    def start(self, context: Context) -> KalmanState:
         check_from_background(context)
         return KalmanState(precision_of(context))
 
@@ -51,7 +51,7 @@ class CGKF(Method):
     ) -> compressed.Analysis:
         return compressed.in_observation_space(prior, observed, self.rank, context.stream.at("cg", k))
 
-    def _step(self, context: Context, state: KalmanState) -> KalmanState:
+    def step(self, context: Context, state: KalmanState) -> KalmanState:
         state = probed_again(context, state)
         k, system, moved = state.done, context.system, self._propagate(context, state)
         whole = min(system.layout.size, len(moved.factor) + system.noise_rank(k)) <= self.rank
@@ -91,10 +91,10 @@ class CGKF(Method):
             )
         return Belief(moved.mean + analysis.increment, analysis.factor)
 
-    def _progress(self, context: Context, state: KalmanState) -> Progress:
+    def progress(self, context: Context, state: KalmanState) -> Progress:
         return Progress.of_cycles(state.done, context.system)
 
-    def _finish(self, context: Context, state: KalmanState) -> Outcome:
+    def finish(self, context: Context, state: KalmanState) -> Outcome:
         assert state.analysis is not None
         truncated = self.rank < min(context.system.layout.size, context.system.noise_ranks().sum())
         return Outcome(attrs={"spread_note": compressed.SPREAD_NOTE} if truncated else {}, factor=state.analysis.factor)
@@ -115,20 +115,18 @@ class CGEnKF(CGVKF):
     """`CGVKF` with `members` drawn by the CG sampler and run through the model, in place of a tangent."""
 
     name: ClassVar[str] = "cg_enkf"
+    has_members: ClassVar[bool] = True
 
     members: MemberCount = DEFAULT_MEMBERS
 
-    def _memory(self, problem: Problem) -> int:
-        return super()._memory(problem) + 24 * self.members * problem._system.layout.size
+    def memory(self, problem: Assembled) -> int:
+        return super().memory(problem) + 24 * self.members * problem.system.layout.size
 
-    def _draws(self, system: System) -> bool:
+    def draws(self, system: System) -> bool:
         return True
 
-    def _has_members(self) -> bool:
-        return True
-
-    def _step(self, context: Context, state: KalmanState) -> KalmanState:
-        state = super()._step(context, state)
+    def step(self, context: Context, state: KalmanState) -> KalmanState:
+        state = super().step(context, state)
         if context.keep_members:
             context.record.members(state.done - 1, (self.members, [self._sample(context, state)]))
         return state
@@ -142,11 +140,11 @@ class CGEnKF(CGVKF):
         if state.analysis is None:
             return super()._propagate(context, state)
         mean = context.call(System.advance, state.analysis.mean[None], state.done)[0]
-        members = context.map_rows(System.advance, self._sample(context, state), state.done, numbered=True)
+        members = context.advance(self._sample(context, state), state.done)
         members -= mean
         members /= np.sqrt(self.members - 1)
         return Belief(mean, members)
 
-    def _finish(self, context: Context, state: KalmanState) -> Outcome:
+    def finish(self, context: Context, state: KalmanState) -> Outcome:
         ensemble = self.members, [self._sample(context, state)]
-        return replace(super()._finish(context, state), ensemble=ensemble, factor=None)
+        return replace(super().finish(context, state), ensemble=ensemble, factor=None)

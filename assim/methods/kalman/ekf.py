@@ -17,9 +17,9 @@ class EKF(KF):
     """The extended Kalman filter: the model and the observation operator are linearized about the estimate."""
 
     name: ClassVar[str] = "ekf"
-    _linear: ClassVar[bool] = False
+    linear: ClassVar[bool] = False
 
-    def _cycle(self, context: Context, state: KalmanState, moved: Belief) -> Cycle:
+    def cycle(self, context: Context, state: KalmanState, moved: Belief) -> Cycle:
         return extended_cycle(context.system, moved, state.done, state.precision, smoothing=False)
 
 
@@ -33,8 +33,8 @@ class VKF(EKF):
 
     iterations: PositiveInt = 20
 
-    def _cycle(self, context: Context, state: KalmanState, moved: Belief) -> Cycle:
-        system, k, first = context.system, state.done, super()._cycle(context, state, moved)
+    def cycle(self, context: Context, state: KalmanState, moved: Belief) -> Cycle:
+        system, k, first = context.system, state.done, super().cycle(context, state, moved)
         prior = first.forecast
         noise = min(state.precision.misfit_noise(system), 1e-3)
 

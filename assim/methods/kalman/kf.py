@@ -14,7 +14,7 @@ from assim.methods.precision import Precision, precision_of
 from assim.methods.repeating import check_from_background
 from assim.methods.roughness import check_slope
 from assim.observations.operators import FunctionOperator
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.support.arrays import Array
 
@@ -39,22 +39,22 @@ class KF(Method):
 
     name: ClassVar[str] = "kf"
     _smoothing: ClassVar[bool] = False
-    _linear: ClassVar[bool] = True
+    linear: ClassVar[bool] = True  # whether it refuses any other problem
 
-    def _memory(self, problem: Problem) -> int:
-        system = problem._system_with_covariance()
+    def memory(self, problem: Assembled) -> int:
+        system = problem.with_covariance()
         return dense_memory(system, len(system.times) if self._smoothing else 0)
 
-    def _start(self, context: Context) -> KalmanState:
+    def start(self, context: Context) -> KalmanState:
         check_from_background(context)
-        return KalmanState(precision_of(context, self._linear))
+        return KalmanState(precision_of(context, self.linear))
 
-    def _step(self, context: Context, state: KalmanState) -> KalmanState:
+    def step(self, context: Context, state: KalmanState) -> KalmanState:
         k, record, state = state.done, context.record, probed_again(context, state)
         moved = propagate(context, state.analysis, k, state.precision)
-        if state.analysis and not self._linear:
+        if state.analysis and not self.linear:
             check_slope(context, state.precision, state.analysis.mean, state.analysis.spread, k)
-        cycle = self._cycle(context, state, moved)
+        cycle = self.cycle(context, state, moved)
         analysis = cycle.link.analysis
         record.estimate("forecast", k, cycle.forecast.mean, cycle.forecast.spread)
         if context.system.batches[k]:
@@ -64,7 +64,8 @@ class KF(Method):
         record.estimate("analysis", k, analysis.mean, analysis.spread)
         return KalmanState(state.precision, k + 1, analysis)
 
-    def _cycle(self, context: Context, state: KalmanState, moved: Belief) -> Cycle:
+    def cycle(self, context: Context, state: KalmanState, moved: Belief) -> Cycle:
+        """Add the model's error to the `moved` belief, and assimilate."""
         cycle = extended_cycle(context.system, moved, state.done, state.precision, self._smoothing)
         if self._bent_part(context, state.precision, state, moved, cycle):
             # The noise may have grown since it was measured.
@@ -99,10 +100,10 @@ class KF(Method):
                 return "observation operator"
         return ""
 
-    def _progress(self, context: Context, state: KalmanState) -> Progress:
+    def progress(self, context: Context, state: KalmanState) -> Progress:
         return Progress.of_cycles(state.done, context.system)
 
-    def _finish(self, context: Context, state: KalmanState) -> Outcome:
+    def finish(self, context: Context, state: KalmanState) -> Outcome:
         if self._smoothing:
             for smoothed in smooth(state.links, with_spread=True):
                 context.record.estimate("analysis", smoothed.k, smoothed.mean, smoothed.spread)

@@ -22,7 +22,7 @@ from assim.methods.robust.l1_ball import Quadratic, require_matrix_free, within_
 from assim.methods.roughness import check_slopes
 from assim.methods.variational.base import NEAR
 from assim.methods.variational.trajectory import states_are_free
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.support.arrays import Array
 
@@ -64,8 +64,8 @@ class Robust(Method):
     """
 
     name: ClassVar[str] = "robust"
-    _keeps_bounds: ClassVar[bool] = True
-    _keeps_constraints: ClassVar[bool] = True
+    keeps_bounds: ClassVar[bool] = True
+    keeps_constraints: ClassVar[bool] = True
 
     loss: LossName = "huber"
     model_loss: LossName = "l2"
@@ -86,8 +86,8 @@ class Robust(Method):
             raise ValueError('l1_radius needs loss="l2", and goes with no model_loss, sparsity or diffuse.')
         return self
 
-    def _system(self, problem: Problem) -> System:
-        system = problem._system_with_covariance()
+    def prepare(self, problem: Assembled) -> System:
+        system = problem.with_covariance()
         self._sparse_weights(system)
         if self.l1_radius:
             require_matrix_free(system)
@@ -99,8 +99,8 @@ class Robust(Method):
             raise InputError("first_guess needs B and Q to be invertible. Otherwise it is no possible trajectory.")
         return system
 
-    def _memory(self, problem: Problem) -> int:
-        system = problem._system
+    def memory(self, problem: Assembled) -> int:
+        system = problem.system
         size, times = system.layout.size, len(system.times)
         if self.l1_radius:
             return 8 * 16 * times * size
@@ -133,7 +133,7 @@ class Robust(Method):
             limit_count=sum(len(group.times) for group in limited),
         )
 
-    def _start(self, context: Context) -> RobustState:
+    def start(self, context: Context) -> RobustState:
         system = context.system
         if linearized.is_linear(system):
             return RobustState(np.zeros((len(system.times), system.layout.size)), np.zeros(0))
@@ -146,7 +146,7 @@ class Robust(Method):
         check_from_background(context)
         return RobustState(point.states, point.residuals, precision_of(context).along(context, point.states))
 
-    def _step(self, context: Context, state: RobustState) -> RobustState:
+    def step(self, context: Context, state: RobustState) -> RobustState:
         if self.l1_radius:
             state, row = self._descend(context.system, state, self.l1_radius)
         else:
@@ -212,11 +212,11 @@ class Robust(Method):
         own = relative if "tolerance" in self.model_fields_set else 0.0
         return max(own, min(max(relative, noise), _NEAR_GAIN / 4))
 
-    def _progress(self, context: Context, state: RobustState) -> Progress:
+    def progress(self, context: Context, state: RobustState) -> Progress:
         note = f"cost {state.rows[-1]['cost']:.6g}" if state.rows else ""
         return Progress(len(state.rows), self.iterations, bool(state.stop_reason), note)
 
-    def _finish(self, context: Context, state: RobustState) -> Outcome:
+    def finish(self, context: Context, state: RobustState) -> Outcome:
         system, warning, note = context.system, "", ""
         attrs = {"cost": state.rows[-1]["cost"], "stop_reason": state.stop_reason}
         status = "converged" if state.stop_reason in ("solved", "small_decrease") else "not_converged"

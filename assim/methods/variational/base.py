@@ -15,7 +15,7 @@ from assim.methods.precision import Precision, precision_of
 from assim.methods.reweighting import MaybeHuber
 from assim.methods.variational.loop import Damping, Proposal, Search, iterate
 from assim.methods.variational.trajectory import Series, Step, Trajectory, build, dot, states_are_free, try_build
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.support.arrays import Array
 
@@ -57,33 +57,35 @@ class FourDVar(Damping, MaybeHuber, Method):
     first_guess: Literal["smoother", "background"] = "smoother"
     reintegrate: bool = True
 
-    _uses_tangent: ClassVar[bool] = True
-    _patience: ClassVar[int] = 1
+    patience: ClassVar[int] = 1  # as in `StepRule`
+    uses_tangent: ClassVar[bool] = True  # of a model that offers one
 
     @abstractmethod
-    def _smooth(self, context: Context, free_run: Trajectory, precision: Precision) -> tuple[Array, Series]:
+    def smoother_guess(self, context: Context, free_run: Trajectory, precision: Precision) -> tuple[Array, Series]:
         """The states and controls from one pass of the nonlinear smoother."""
 
     @abstractmethod
-    def _solve(
+    def solve(
         self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
     ) -> Solved:
         """The linearized problem's solution. The `label` is the iteration's number, or text for another pass."""
 
     @abstractmethod
-    def _probability(self, context: Context, iteration: int) -> float: ...
+    def gradient_probability(self, context: Context, iteration: int) -> float:
+        """p, that the step's gradient is accurate."""
 
     @abstractmethod
-    def _posterior(self, context: Context, state: VariationalState) -> Outcome:
+    def posterior(self, context: Context, state: VariationalState) -> Outcome:
         """Record the analysis with the spread of an undamped pass, and return the final members or factor.
 
         A solver that knows the distance from the minimum better than the loop gives it as an attribute.
         """
 
-    def _system(self, problem: Problem) -> System:
-        return replace(super()._system(problem), huber=self._huber())
+    def prepare(self, problem: Assembled) -> System:
+        return replace(super().prepare(problem), huber=self.huber_threshold())
 
-    def _begin(self, context: Context) -> VariationalState:
+    def begin(self, context: Context) -> VariationalState:
+        """The first guess for one window. `iterate` goes on from it, and `conclude` records where that ends."""
         system = context.system
         if not self.reintegrate and not states_are_free(system):
             raise InputError(
@@ -97,7 +99,7 @@ class FourDVar(Damping, MaybeHuber, Method):
             context.record.estimate("forecast", k, mean, None)
         state = VariationalState(
             Search(best, best.cost, self.gamma),
-            precision_of(context, uses_tangent=self._uses_tangent).along(context, best.states),
+            precision_of(context, uses_tangent=self.uses_tangent).along(context, best.states),
             best.cost,
             0,
         )
@@ -108,7 +110,7 @@ class FourDVar(Damping, MaybeHuber, Method):
     def _first_guess(self, context: Context, state: VariationalState) -> Trajectory:
         """The smoother's mean is not a trajectory of the model. Linearized passes about it close the gaps."""
         best = state.search.point
-        states, controls = self._smooth(context, best, state.precision)
+        states, controls = self.smoother_guess(context, best, state.precision)
         for number in range(_START_PASSES):
             trial = self._best_trial(context, states, controls)
             best = trial if trial and trial.cost < best.cost else best
@@ -116,7 +118,7 @@ class FourDVar(Damping, MaybeHuber, Method):
                 break
             if (about := context.call(try_build, states, controls)) is None:
                 break
-            states, controls = _moved(about, self._solve(context, about, 0.0, state, f"start {number}")[0])
+            states, controls = _moved(about, self.solve(context, about, 0.0, state, f"start {number}")[0])
         return best
 
     def _best_trial(self, context: Context, states: Array, controls: Series) -> Trajectory | None:
@@ -128,16 +130,16 @@ class FourDVar(Damping, MaybeHuber, Method):
             tasks.append(engine.submit(try_build, context.shared, states, None, lane=1))
         return min(filter(None, engine.fetch(tasks)), key=lambda trial: trial.cost, default=None)
 
-    def _iterate(self, context: Context, state: VariationalState) -> VariationalState:
-        rule = _Rule(self, context, state, self._patience)
+    def iterate(self, context: Context, state: VariationalState) -> VariationalState:
+        rule = _Rule(self, context, state, self.patience)
         search = iterate(state.search, rule, self)
         decrease, gap = state.search.cost - search.cost, min(state.gap, rule.gap)
         # A decrease beyond the estimate refutes it. With a fixed gamma the cost may also rise.
         gap = max(rule.gap, decrease) if decrease > gap else gap + max(-decrease, 0.0)
         return replace(rule.state, search=search, gap=gap)
 
-    def _conclude(self, context: Context, state: VariationalState) -> Outcome:
-        search, final = state.search, self._posterior(context, state)
+    def conclude(self, context: Context, state: VariationalState) -> Outcome:
+        search, final = state.search, self.posterior(context, state)
         # The cost's excess is half the squared distance in the posterior's metric, which bounds each variable's.
         distance = final.attrs.get("distance", math.sqrt(2 * state.gap))
         attrs = {
@@ -148,17 +150,17 @@ class FourDVar(Damping, MaybeHuber, Method):
             "first_guess_cost": state.first_guess_cost,
             "expected_cost": context.system.observation_count / 2,
         }
-        if self._huber():
+        if self.huber_threshold():
             attrs["inlier_cost"] = search.point.inlier_cost
             for k, scales in enumerate(search.point.scales):
                 context.record.column("weight", k, scales**2)
-        ending = self._ending(context.system, search.point.inlier_cost, search.stop_reason, distance)
+        ending = self.ending(context.system, search.point.inlier_cost, search.stop_reason, distance)
         return replace(final, attrs=attrs, iterations=list(search.rows), **ending)
 
     def _has_own_tolerance(self) -> bool:
         return "tolerance" in self.model_fields_set
 
-    def _ending(self, system: System, cost: float, stop_reason: str, distance: float) -> dict[str, Any]:
+    def ending(self, system: System, cost: float, stop_reason: str, distance: float) -> dict[str, Any]:
         """The status, with any warning or note."""
         count = system.observation_count
         if count and cost > plausible_cost(system):
@@ -203,7 +205,7 @@ class _Rule:
 
     def propose(self, point: Trajectory, gamma: float, iteration: int) -> Proposal[Trajectory]:
         method = self.method
-        step, details, gap, solver = method._solve(self.context, point, gamma, self.state, iteration)
+        step, details, gap, solver = method.solve(self.context, point, gamma, self.state, iteration)
         self.state = replace(self.state, solver=solver)
         length = dot(step.controls, step.controls)
         slope = dot(point.controls, step.controls) - dot(point.weighted, step.response)
@@ -221,7 +223,7 @@ class _Rule:
             trial.cost if trial else math.inf,
             -factor * slope - factor**2 * curvature / 2,
             step.gradient_norm or (abs(slope) / math.sqrt(length) if length else 0.0),
-            method._probability(self.context, iteration),
+            method.gradient_probability(self.context, iteration),
             "small_decrease" if self._settled(point, trial, on_offer, details["tau"]) else "",
             details,
         )

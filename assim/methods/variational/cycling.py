@@ -95,23 +95,23 @@ class Cycling(FourDVar):
             raise ValueError("inflation and static_weight act between windows, so they need a window.")
         return self
 
-    def _sampled_root(self, system: System, factor: Array) -> Root:
+    def sampled_root(self, system: System, factor: Array) -> Root:
         """B from the factor (r, n) of a sample covariance."""
         return FactorRoot(factor)
 
-    def _window_length(self, system: System) -> int:
+    def window_length(self, system: System) -> int:
         """The number of times that are held at once."""
         return min(len(system.times), (self.window or len(system.times)) + 1)
 
-    def _start(self, context: Context) -> VariationalState | CyclingState:
+    def start(self, context: Context) -> VariationalState | CyclingState:
         check_from_background(context)
-        return CyclingState() if self.window else self._begin(context)
+        return CyclingState() if self.window else self.begin(context)
 
-    def _step(self, context: Context, state: VariationalState | CyclingState) -> VariationalState | CyclingState:
+    def step(self, context: Context, state: VariationalState | CyclingState) -> VariationalState | CyclingState:
         if isinstance(state, VariationalState):
-            return self._iterate(context, state)
+            return self.iterate(context, state)
         first, system = state.reached, context.system
-        last = min(first + self._window_length(system), len(system.times)) - 1
+        last = min(first + self.window_length(system), len(system.times)) - 1
         prior = (first, last, *self._prior(system, state))
         record = _WindowRecord(context.record, first, last)
         shared = context.engine.submit(System.window, context.shared, *prior)
@@ -119,10 +119,10 @@ class Cycling(FourDVar):
         inner = replace(
             context, system=system.window(*prior), shared=shared, members=None, stream=stream, record=record
         )
-        search = self._begin(inner)
+        search = self.begin(inner)
         while not search.search.stop_reason:
-            search = self._iterate(inner, search)
-        outcome = self._conclude(inner, search)
+            search = self.iterate(inner, search)
+        outcome = self.conclude(inner, search)
         rows = ({**row, "window": len(state.totals)} for row in outcome.iterations)
         if outcome.ensemble:
             outcome = replace(outcome, ensemble=(outcome.ensemble[0], [np.vstack(list(outcome.ensemble[1]))]))
@@ -156,24 +156,30 @@ class Cycling(FourDVar):
         if state.outcome is None or state.mean is None:
             return system.background, system.background_error
         factor, inflation = self._passed_on(state.outcome)
-        root = self._sampled_root(system, inflation * factor)
+        root = self.sampled_root(system, inflation * factor)
         if self.static_weight and system.background_error:
             weights = np.sqrt([1 - self.static_weight, self.static_weight])
             pairs = zip((root, system.background_error), weights, strict=True)
             root = SumRoot([Part(part, weight=weight) for part, weight in pairs if weight], system.layout.size)
-        return state.mean, root if self._radii() else _fewest_rows(root, system.layout.size)
+        return state.mean, root if self.radii() else _fewest_rows(root, system.layout.size)
 
-    def _progress(self, context: Context, state: VariationalState | CyclingState) -> Progress:
+    def progress(self, context: Context, state: VariationalState | CyclingState) -> Progress:
         if isinstance(state, CyclingState):
             return Progress.of_cycles(state.reached + bool(state.totals), context.system)
         search = state.search
         return Progress(len(search.rows), self.iterations, bool(search.stop_reason), f"cost {search.cost:.6g}")
 
-    def _finish(self, context: Context, state: VariationalState | CyclingState) -> Outcome:
+    def finish(self, context: Context, state: VariationalState | CyclingState) -> Outcome:
         if isinstance(state, VariationalState):
-            return self._conclude(context, state)
+            return self.conclude(context, state)
         assert state.outcome
-        keys = ("cost", "background_cost", "first_guess_cost", "expected_cost", *["inlier_cost"] * bool(self._huber()))
+        keys = (
+            "cost",
+            "background_cost",
+            "first_guess_cost",
+            "expected_cost",
+            *["inlier_cost"] * bool(self.huber_threshold()),
+        )
         attrs: dict[str, Any] = {key: sum(window[key] for window in state.totals) for key in keys}
         converged = sum(window["status"] == "converged" for window in state.totals)
         attrs |= {"window": self.window, "windows": len(state.totals), "converged_windows": converged}
@@ -183,7 +189,7 @@ class Cycling(FourDVar):
         ]
         reasons = [window["stop_reason"] for window in state.totals if window["status"] != "converged"]
         reason = min(reasons, key=_STOP_REASONS.index, default="small_decrease")
-        ending = self._ending(context.system, attrs.get("inlier_cost", attrs["cost"]), reason, max(distances))
+        ending = self.ending(context.system, attrs.get("inlier_cost", attrs["cost"]), reason, max(distances))
         if reasons and ending["status"] == "converged":
             ending = {"status": "not_converged", "warning": "A window's cost is far above what its rows predict."}
         if reasons:

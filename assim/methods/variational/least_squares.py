@@ -25,21 +25,22 @@ from assim.methods.variational.table import iteration_table
 from assim.state.layout import as_numbers
 from assim.support.arrays import Array
 from assim.support.random import Stream
+from assim.support.settings import given, suggesting
 
 Function = Callable[[Array], Any]
 
 
 class _Options(Damping):
-    iterations: PositiveInt = 1000
-    step: Literal["exact", "cg", "cauchy", "truncated"] = "exact"
+    step: Literal["exact", "cg", "cauchy", "truncated"]
     rank: PositiveInt | None = None
-    cg_iterations: PositiveInt = 10
+    cg_iterations: PositiveInt
     gradient_std: PositiveFloat | None = None
-    kappa: PositiveFloat = 100.0
-    exact_probability: float = Field(default=0.0, ge=0, le=1)
-    tolerance: NonNegativeFloat = 1e-8
+    kappa: PositiveFloat
+    exact_probability: float = Field(ge=0, le=1)
+    tolerance: NonNegativeFloat
 
 
+@suggesting
 def least_squares(
     residual: Function,
     start: Any,
@@ -47,7 +48,22 @@ def least_squares(
     jacobian: Function | None = None,
     gradient: Function | None = None,
     seed: int = 0,
-    **settings: Any,
+    step: Literal["exact", "cg", "cauchy", "truncated"] = "exact",
+    rank: int | None = None,
+    cg_iterations: int = 10,
+    gradient_std: float | None = None,
+    kappa: float = 100.0,
+    exact_probability: float = 0.0,
+    iterations: int = 1000,
+    tolerance: float = 1e-8,
+    gamma: float | None = None,
+    gamma_min: float | None = None,
+    gamma_max: float | None = None,
+    gamma_factor: float | None = None,
+    eta1: float | None = None,
+    eta2: float | None = None,
+    probability: float | None = None,
+    fixed_gamma: bool = False,
 ) -> xr.Dataset:
     """Minimize |F(x)|^2 / 2 by Algorithms 4.1 and 4.2 of Bergou (2014).
 
@@ -56,15 +72,17 @@ def least_squares(
         jacobian: J (m, n). By default, finite differences.
         gradient: A noisy estimate of J'F, used in its place.
         seed: Seeds the choice between the two gradients.
-        **settings: The loop's settings as for `LM`, and these. `step`: "exact", "cg" (at most
-            `cg_iterations`), "cauchy", or "truncated" to J's `rank` leading singular vectors. `gradient_std` (sigma)
-            and `kappa` give p by (4.6). `exact_probability`: how often J'F is used after all. `tolerance`: stop when
-            an undamped step with J'F would change the cost or x by less than this part.
+        step: "exact", "cg" (at most `cg_iterations`), "cauchy", or "truncated" to J's `rank` leading singular vectors.
+        gradient_std, kappa: The sigma and the kappa that give p by (4.6).
+        exact_probability: How often J'F is used after all.
+        tolerance: Stop when an undamped step with J'F would change the cost or x by less than this part.
+        iterations, gamma, gamma_min, gamma_max, gamma_factor, eta1, eta2, probability, fixed_gamma: As for `LM`, whose
+            defaults None stands for.
 
     Returns:
         `x`, a row for each iteration, and the attributes `cost`, `status` and `stop_reason`.
     """
-    options = _Options.from_table(settings, "")
+    options = _Options.from_table(given(locals(), _Options.model_fields), "")
     if gradient is not None and options.gradient_std is None and options.probability is None:
         raise InputError("A noisy gradient needs gradient_std, or a fixed probability.")
     if (options.step == "truncated") != (options.rank is not None):
@@ -82,7 +100,7 @@ def least_squares(
     result = iteration_table(search.rows).assign(x=("parameter", search.point))
     if not search.converged:
         result.attrs["warning"] = f"least_squares has not converged: it stopped at {search.stop_reason}."
-        warnings.warn(result.attrs["warning"], FitWarning, stacklevel=2)
+        warnings.warn(result.attrs["warning"], FitWarning, stacklevel=3)
     return result.assign_attrs(cost=search.cost, status=status, stop_reason=search.stop_reason)
 
 

@@ -16,7 +16,7 @@ from assim.methods.variational.cycling import Cycling
 from assim.methods.variational.loop import CLASSIC_PROBABILITY
 from assim.methods.variational.reduced import Reduced
 from assim.methods.variational.trajectory import Series, Step, Trajectory
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.support.arrays import Array
 
 
@@ -28,13 +28,13 @@ class LM(Cycling):
 
     name: ClassVar[str] = "lm"
 
-    def _memory(self, problem: Problem) -> int:
-        return dense_memory(problem._system_with_covariance(), 2 * self._window_length(problem._system))
+    def memory(self, problem: Assembled) -> int:
+        return dense_memory(problem.with_covariance(), 2 * self.window_length(problem.system))
 
-    def _probability(self, context: Context, iteration: int) -> float:
+    def gradient_probability(self, context: Context, iteration: int) -> float:
         return CLASSIC_PROBABILITY
 
-    def _smooth(self, context: Context, free_run: Trajectory, precision: Precision) -> tuple[Array, Series]:
+    def smoother_guess(self, context: Context, free_run: Trajectory, precision: Precision) -> tuple[Array, Series]:
         links: list[Link] = []
         for k in range(len(context.system.times)):
             moved = propagate(context, links[-1].analysis if links else None, k, precision)
@@ -42,7 +42,7 @@ class LM(Cycling):
         smoothed = list(smooth(links, with_spread=False))[::-1]
         return np.array([time.mean for time in smoothed]), [time.error for time in smoothed]
 
-    def _solve(
+    def solve(
         self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
     ) -> Solved:
         reduced = Reduced.about(context, about, state.precision)
@@ -57,7 +57,7 @@ class LM(Cycling):
         )
         return Solved(step, {"tau": 0.0}, reduced.gap(about))
 
-    def _posterior(self, context: Context, state: VariationalState) -> Outcome:
+    def posterior(self, context: Context, state: VariationalState) -> Outcome:
         best = state.search.point
         reduced = Reduced.about(context, best, state.precision)
         solution, basis = reduced.solve(best, 0.0), reduced.bases[-1]

@@ -23,7 +23,7 @@ from assim.methods.variational.localized_step import Geometry, localized_step
 from assim.methods.variational.loop import chi_squared_probability
 from assim.methods.variational.smoother_pass import combined_step, in_span, local_pass, narrowing_of, run_pass
 from assim.methods.variational.trajectory import Linearized, Series, Trajectory
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.support.arrays import Array
 
@@ -43,8 +43,9 @@ class LMEnKS(MaybeLocalized, Cycling):
     """
 
     name: ClassVar[str] = "lm_enks"
-    _patience: ClassVar[int] = 2
-    _uses_tangent: ClassVar[bool] = False
+    has_members: ClassVar[bool] = True
+    patience: ClassVar[int] = 2
+    uses_tangent: ClassVar[bool] = False
 
     members: MemberCount = DEFAULT_MEMBERS
     growth: float = Field(default=1.0, ge=1)
@@ -66,17 +67,17 @@ class LMEnKS(MaybeLocalized, Cycling):
         growth = min(iteration * math.log(self.growth), math.log(limit))
         return min(limit, round(self.members * math.exp(growth)))
 
-    def _system(self, problem: Problem) -> System:
-        system = super()._system(problem)
-        if not (radii := self._radii()):
+    def prepare(self, problem: Assembled) -> System:
+        system = super().prepare(problem)
+        if not (radii := self.radii()):
             return system
         require_positions(system, *radii)
         first, later = (
             system.background_error and system.background_error.local(),
             system.model_error and system.model_error.local(),
         )
-        if problem._members is not None and first:
-            return replace(system, background_error=self._sampled_root(system, first.rows()), model_error=later)
+        if problem.members is not None and first:
+            return replace(system, background_error=self.sampled_root(system, first.rows()), model_error=later)
         if all(
             (root.cells(system.layout.cells) == NOWHERE).all()
             for root in (first, *(later.roots if later else ()))
@@ -88,25 +89,22 @@ class LMEnKS(MaybeLocalized, Cycling):
             )
         return replace(system, background_error=first, model_error=later)
 
-    def _draws(self, system: System) -> bool:
+    def draws(self, system: System) -> bool:
         return True
 
-    def _has_members(self) -> bool:
-        return True
-
-    def _sampled_root(self, system: System, factor: Array) -> Root:
-        radii = self._radii()
+    def sampled_root(self, system: System, factor: Array) -> Root:
+        radii = self.radii()
         return LocalizedRoot(factor, system.layout, taper_for(system, *radii)) if radii else FactorRoot(factor)
 
-    def _ensemble_bytes(self, problem: Problem) -> int:
-        return 8 * self._count(self.iterations) * problem._system.layout.size
+    def ensemble_bytes(self, problem: Assembled) -> int:
+        return 8 * self._count(self.iterations) * problem.system.layout.size
 
-    def _memory(self, problem: Problem) -> int:
-        system = problem._system
+    def memory(self, problem: Assembled) -> int:
+        system = problem.system
         members = self._count(self.iterations)
-        return 8 * members * (system.layout.size * (3 * self._window_length(system) + 2) + 4 * members)
+        return 8 * members * (system.layout.size * (3 * self.window_length(system) + 2) + 4 * members)
 
-    def _probability(self, context: Context, iteration: int) -> float:
+    def gradient_probability(self, context: Context, iteration: int) -> float:
         """(5.42), with kappa = 1."""
         accuracy = math.sqrt(self._count(iteration))
         return chi_squared_probability(self, iteration, accuracy, context.system.observation_count)
@@ -131,13 +129,13 @@ class LMEnKS(MaybeLocalized, Cycling):
             tau = min(tau, accuracy * rows[-1]["gradient_norm"] / (2 + gamma**2))
         return min(1.0, max(tau, least * shrinkage))
 
-    def _smooth(self, context: Context, free_run: Trajectory, precision: Precision) -> tuple[Array, Series]:
+    def smoother_guess(self, context: Context, free_run: Trajectory, precision: Precision) -> tuple[Array, Series]:
         problem = Linearized(context.system, replace(free_run, huber=None), 0.0)
-        stages = run_pass(context, problem, self.members, context.stream.at("first guess"), self._huber())
+        stages = run_pass(context, problem, self.members, context.stream.at("first guess"), self.huber_threshold())
         step = combined_step(context, problem, stages)
         return free_run.states + step.states, step.controls
 
-    def _solve(
+    def solve(
         self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
     ) -> Solved:
         members, stream = self._count(len(state.search.rows)), context.stream.at("step", label)
@@ -148,7 +146,7 @@ class LMEnKS(MaybeLocalized, Cycling):
         row = {"tau": problem.tau, "members": members}
         # Only about an iterate, which has no gaps, is any combination of members a step.
         at_iterate = isinstance(label, int)
-        if at_iterate and (radii := self._radii()):
+        if at_iterate and (radii := self.radii()):
             geometry = state.solver or Geometry.of(context, *radii)
             step, gap = localized_step(context, problem, geometry, members, stream)
             return Solved(step, row, gap, geometry)
@@ -158,7 +156,7 @@ class LMEnKS(MaybeLocalized, Cycling):
         weights, gap = in_span(context, problem, stages)
         return Solved(combined_step(context, problem, stages, None if self.fixed_gamma else weights), row, gap)
 
-    def _posterior(self, context: Context, state: VariationalState) -> Outcome:
+    def posterior(self, context: Context, state: VariationalState) -> Outcome:
         best, members = state.search.point, self._count(len(state.search.rows) - 1)
         if self.window and context.keep_members:  # All windows must give equally many.
             members = self._count(self.iterations)
@@ -171,7 +169,7 @@ class LMEnKS(MaybeLocalized, Cycling):
                 "errors, so the spread may be too large. Narrow the prior, or use 'lm'.",
             )
         stream = context.stream.at("posterior")
-        if radii := self._radii():
+        if radii := self.radii():
             narrowing: Array | None
             ensembles, narrowing = local_pass(context, problem, members, stream, radii, self.spread_lag)
             final, smoothed = ensembles[-1], iter(ensembles[::-1])

@@ -25,7 +25,9 @@ _MEANINGS = {
 
 
 def iteration_table(rows: Sequence[Mapping[str, Any]]) -> xr.Dataset:
+    names = dict.fromkeys(name for row in rows for name in row)
     columns = {
-        name: ("iteration", np.array([row[name] for row in rows]), {"long_name": _MEANINGS[name]}) for name in rows[0]
+        name: ("iteration", np.array([row.get(name, np.nan) for row in rows]), {"long_name": _MEANINGS.get(name, name)})
+        for name in names
     }
     return xr.Dataset(columns, {"iteration": np.arange(1, len(rows) + 1)})

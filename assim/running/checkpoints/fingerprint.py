@@ -1,6 +1,7 @@
 """What a run depends on, in a few numbers, to notice a change before resuming it."""
 
 import hashlib
+import inspect
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 from assim.covariance.roots import Root
 from assim.errors import InputError, RunError
 from assim.methods.base import Method
-from assim.problem.problem import Problem
+from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.state.member_files import MemberFiles
 from assim.state.times import to_numbers
@@ -78,17 +79,28 @@ def of_code(system: System, within_bounds: bool = True) -> Fingerprint:
 def of_method(method: Method) -> Fingerprint:
     # Defaults are left out, so that a later release's new setting is no change.
     settings = json.loads(method.model_dump_json(exclude_defaults=True))
-    return {f"method.{key}": value for key, value in {"name": method.name, **settings}.items()}
+    marks = {f"method.{key}": value for key, value in {"name": method.name, **settings}.items()}
+    if source := "".join(map(_source_of, method.own_classes())):
+        marks["the method's code"] = f"sha256 {hashlib.sha256(source.encode()).hexdigest()}"
+    return marks
 
 
-def _of_background(problem: Problem) -> Any:
-    if isinstance(members := problem._members, MemberFiles):
+def _source_of(kind: type) -> str:
+    """That of the class's own functions, where Python still has it."""
+    try:
+        return "".join(inspect.getsource(member) for member in vars(kind).values() if inspect.isfunction(member))
+    except OSError:
+        return ""
+
+
+def _of_background(problem: Assembled) -> Any:
+    if isinstance(members := problem.members, MemberFiles):
         return [of_file(path) for path in dict.fromkeys(place.path for place in members.places)]
-    return _digest(problem._system.background if members is None else members)
+    return _digest(problem.system.background if members is None else members)
 
 
-def of_problem(problem: Problem) -> Fingerprint:
-    system, rows = problem._system, problem._observations
+def of_problem(problem: Assembled) -> Fingerprint:
+    system, rows = problem.system, problem.rows
     columns = [rows.source.values, rows.std, rows.flags, rows.time_index]
     places = system.places.select_dtypes("number").to_numpy(float, na_value=np.nan)
     marks: Fingerprint = {f"the model's file {path.name}": of_file(path) for path in system.model.files()}
@@ -110,7 +122,7 @@ def of_problem(problem: Problem) -> Fingerprint:
         "the model error": _of_root(errors.roots[0] if errors else None, system.layout.size),
         "the observations": _digest(np.array(columns)),
         "the observations' places": _digest(places),
-        "the truth": _digest(problem._truth),
+        "the truth": _digest(problem.truth),
     }
 
 

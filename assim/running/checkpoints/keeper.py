@@ -8,6 +8,7 @@ from typing import Any
 from assim.methods.base import Context, Method, Progress
 from assim.methods.registry import STATE_TYPES, from_format_1
 from assim.running.checkpoints.fingerprint import Fingerprint
+from assim.running.checkpoints.own_types import own_types
 from assim.running.checkpoints.store import Checkpoints, read_manifest
 from assim.running.recorder import Recorder
 from assim.running.stopping import StopRequest
@@ -28,24 +29,28 @@ class Keeper:
         fingerprint: Fingerprint | None,
         every: float,
         stop: StopRequest,
+        resuming: bool,
     ) -> None:
         self._folder, self._method, self._context, self._recorder = folder, method, context, recorder
         self._fingerprint, self._every, self._stop = fingerprint, every if fingerprint else math.inf, stop
-        self._store = Checkpoints(folder, context.engine, STATE_TYPES, from_format_1)
+        self._store = Checkpoints(folder, context.engine, STATE_TYPES | own_types(method), from_format_1)
         self._started = self._saved = time.perf_counter()
-        self._steps = 0
+        self._steps, self._resuming = 0, resuming
 
     @property
     def seconds(self) -> float:
         """Of assimilation, over all the runs that led here."""
         return time.perf_counter() - self._started
 
-    def resume(self) -> Any:
+    def resumed_state(self) -> Any:
+        """None for a run from the start."""
+        if not self._resuming:
+            return None
         manifest = read_manifest(self._folder)
         content = self._store.load()
         self._recorder.restore(content["recorded"])
         self._started -= manifest["seconds"]
-        return self._method._revive(self._context, content["state"])
+        return self._method.revive(self._context, content["state"])
 
     def after_step(self, state: Any, progress: Progress) -> Any:
         """The state to go on from."""
@@ -65,4 +70,4 @@ class Keeper:
             return state
         # The older checkpoint is gone, so nothing may depend on it any more.
         engine.refresh()
-        return self._method._revive(self._context, self._store.load("state")["state"])
+        return self._method.revive(self._context, self._store.load("state")["state"])

@@ -64,6 +64,12 @@ def _read_columns(pieces: list[tuple[Path, int, int]]) -> Array:
     return np.array(parts[0]) if len(parts) == 1 else np.hstack(parts)
 
 
+def _stored_fields(record: Any) -> list[str]:
+    if not dataclasses.is_dataclass(record):
+        return list(record.__match_args__)  # a named tuple's
+    return [field.name for field in dataclasses.fields(record) if field.metadata.get("stored", True)]
+
+
 class Checkpoints:
     """Stores nested lists, dicts, arrays, ensembles and the dataclasses `types`, under those names.
 
@@ -126,23 +132,31 @@ class Checkpoints:
             if id(item) not in self._tiles:
                 self._tiles[id(item)] = self._encode_tiles(item)
             return self._tiles[id(item)]
-        if isinstance(item, np.ndarray):
-            if item.nbytes <= _SMALL_BYTES:
-                self._small[name := f"a{len(self._small)}"] = item
-                return {"@": "small", "name": name}
-            _write_array(path := self._arrays / f"{uuid.uuid4().hex}.npy", item)
-            return {"@": "array", "file": path.name}
-        if dataclasses.is_dataclass(item):
-            fields = (field.name for field in dataclasses.fields(item) if field.metadata.get("stored", True))
-            return {
-                "@": self._names[type(item)],
-                "fields": {name: self._encode(getattr(item, name)) for name in fields},
-            }
-        if isinstance(item, dict):
+        if isinstance(item, np.ndarray) and not item.dtype.hasobject and not np.ma.isMaskedArray(item):
+            return self._encode_array(item)
+        if type(item) in self._names:
+            fields = {name: self._encode(getattr(item, name)) for name in _stored_fields(item)}
+            return {"@": self._names[type(item)], "fields": fields}
+        if isinstance(item, dict) and all(isinstance(key, str) and key != "@" for key in item):
             return {key: self._encode(value) for key, value in item.items()}
-        if isinstance(item, list | tuple):
+        if type(item) in (list, tuple):
             return [self._encode(entry) for entry in item]
-        return item.item() if isinstance(item, np.generic) else item
+        if isinstance(
+            plain := item.item() if isinstance(item, np.number | np.bool_) else item, str | int | float | None
+        ):
+            return plain
+        raise InputError(
+            f"The method's state holds a {type(item).__name__} that a checkpoint can't store. It stores numbers, text, "
+            "arrays of numbers, lists, dicts with text keys, and the dataclasses and named tuples of the method's own "
+            "file. Random numbers need no state: take them from context.stream."
+        )
+
+    def _encode_array(self, array: Array) -> dict[str, str]:
+        if array.nbytes <= _SMALL_BYTES:
+            self._small[name := f"a{len(self._small)}"] = array
+            return {"@": "small", "name": name}
+        _write_array(path := self._arrays / f"{uuid.uuid4().hex}.npy", array)
+        return {"@": "array", "file": path.name}
 
     def _encode_tiles(self, tiles: Tiles) -> dict[str, Any]:
         engine, files = self._engine, []

@@ -1,0 +1,110 @@
+"""Where a run's checkpoints and its result go: to a file and the folder beside it, or nowhere."""
+
+import json
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import xarray as xr
+
+from assim.errors import InputError
+from assim.methods.base import Context
+from assim.running.checkpoints import fingerprint
+from assim.running.checkpoints.keeper import Keeper
+from assim.running.checkpoints.store import read_manifest
+from assim.running.job import Job, Options
+from assim.running.recorder import Recorder
+from assim.running.stopping import StopRequest
+from assim.state.result_files import open_result, write_result
+from assim.support.output import Output
+
+
+class Destination:
+    """That of a run with no output, which keeps nothing.
+
+    Attributes:
+        job: The job as it is to be run, which for a checkpoint of the first release is by that one's rules.
+        marks: What a later run must match to resume this one, if any can.
+    """
+
+    path: Path | None = None
+    marks: fingerprint.Fingerprint | None = None
+
+    def __init__(self, job: Job, options: Options, stop: StopRequest, scratch: Path | None = None) -> None:
+        self.job, self.recorder = job, Recorder(job.problem, scratch)
+        self._every, self._stop = options.checkpoint_every, stop
+
+    def finished_result(self, context: Context) -> xr.DataTree | None:
+        """The result, if an earlier run of the same job has left it."""
+        return None
+
+    @contextmanager
+    def checkpoints(self, context: Context) -> Iterator[Keeper]:
+        """Workers reload their members now and then, so even this run needs a folder if it has any."""
+        if not context.engine.workers:
+            yield self._keeper(Path(), context, resuming=False)
+            return
+        with tempfile.TemporaryDirectory(prefix="assim-", ignore_cleanup_errors=True) as folder:
+            yield self._keeper(Path(folder), context, resuming=False)
+
+    def write(self, result: xr.DataTree) -> xr.DataTree:
+        return result
+
+    def _keeper(self, folder: Path, context: Context, resuming: bool) -> Keeper:
+        return Keeper(folder, self.job.method, context, self.recorder, self.marks, self._every, self._stop, resuming)
+
+
+class _FileDestination(Destination):
+    def __init__(self, job: Job, options: Options, stop: StopRequest, target: Output) -> None:
+        self._target, self._stored, self.path = target, earlier_fingerprint(target), target.path
+        if fingerprint.began_in_first_release(self._stored):
+            job = replace(job, problem=job.problem.as_first_released())
+        super().__init__(job, options, stop, target.folder)
+        self.marks = job.marks() if job.checkpointed else None
+        if self.marks and self._stored is not None:  # All but the code is compared before any worker is started.
+            code = {key: self._stored[key] for key in fingerprint.CODE if key in self._stored}
+            fingerprint.require_unchanged(self._stored, code | self.marks, target.path)
+
+    def finished_result(self, context: Context) -> xr.DataTree | None:
+        """The marks of the model and the operator, which only workers can run, are taken and compared here."""
+        if not self.marks:
+            return None
+        self.marks |= context.call(fingerprint.of_code, not context.first_release)
+        if self._stored is not None:
+            fingerprint.require_unchanged(self._stored, self.marks, self._target.path)
+        return open_result(self._target.path) if self._target.finished else None
+
+    @contextmanager
+    def checkpoints(self, context: Context) -> Iterator[Keeper]:
+        yield self._keeper(self._target.folder, context, self._target.resuming)
+
+    def write(self, result: xr.DataTree) -> xr.DataTree:
+        if self.marks:
+            result.attrs["fingerprint"] = json.dumps(self.marks)
+        self._target.write(partial(write_result, result))
+        return open_result(self._target.path) if self.recorder.streamed else result
+
+
+@contextmanager
+def open_destination(job: Job, options: Options) -> Iterator[Destination]:
+    with ExitStack() as stack:
+        target, stop = options.claim(stack)
+        yield _FileDestination(job, options, stop, target) if target else Destination(job, options, stop)
+
+
+def earlier_fingerprint(target: Output) -> fingerprint.Fingerprint | None:
+    """That of the checkpoint or the finished output which is being resumed."""
+    if target.resuming:
+        return dict(read_manifest(target.folder).get("fingerprint") or {})
+    if not target.finished:
+        return None
+    with open_result(target.path) as finished:
+        if "fingerprint" not in finished.attrs:
+            raise InputError(f"{target.path} exists, and does not say what it was made from. Pass --overwrite.")
+        try:
+            return dict(json.loads(finished.attrs["fingerprint"]))
+        except (ValueError, TypeError, RecursionError):
+            raise InputError(f"{target.path} exists, and its fingerprint is damaged. Pass --overwrite.") from None
