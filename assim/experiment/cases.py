@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from assim.diagnostics.summary import divergence_warning
 from assim.engine.base import Engine
 from assim.errors import ClusterError, InputError, NonFiniteError, RunError
+from assim.experiment.document import anchored
 from assim.experiment.experiment import Experiment, method_if_known
 from assim.running.checkpoints.fingerprint import of_code, of_method, of_problem
 from assim.running.job import Job, Options
@@ -33,12 +35,14 @@ class Source(Protocol):
 class FromExperiment:
     experiment: Experiment
     methods: tuple[str, ...]  # the swept values of method.name
+    folder: Path  # which swept paths are relative to. A worker may be in another.
 
     def prepare(self, settings: Mapping[str, Any], repeat: int) -> Experiment:
-        own = method_if_known(settings.get("method.name"))
-        settings = self.experiment.settings | dict(settings)
+        swept = {key: anchored(key.rpartition(".")[2], value, self.folder) for key, value in settings.items()}
+        own, settings = method_if_known(swept.get("method.name")), self.experiment.settings | swept
         if own:  # A setting of the other swept methods is no error here.
-            others = {key for kind in map(method_if_known, self.methods) if kind for key in kind.model_fields}
+            kinds = (method_if_known(anchored("name", name, self.folder)) for name in self.methods)
+            others = {key for kind in kinds if kind for key in kind.model_fields}
             unused = {f"method.{key}" for key in others - set(own.model_fields)}
             settings = {key: value for key, value in settings.items() if key not in unused}
         seed = settings.get("seed", self.experiment.seed)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class Plan:
             experiment = experiment if seed is None else experiment.with_settings(experiment.settings | {"seed": seed})
             self.over = _checked_values(over or experiment.sweep_table.over)
             repeats = experiment.sweep_table.repeats if repeats is None else repeats
-            self.source = FromExperiment(experiment, tuple(map(str, self.over.get("method.name", ()))))
+            self.source = FromExperiment(experiment, tuple(map(str, self.over.get("method.name", ()))), Path.cwd())
             self._seed, self._attrs = experiment.seed, {"experiment": experiment.resolved()}
         self.repeats = 1 if repeats is None else repeats
         if not isinstance(self.repeats, int | np.integer) or self.repeats < 1:

@@ -44,8 +44,10 @@ def analysis_weights(innovation: Array, sensitivity: Array, threshold: float, jo
     """
     explained = threshold * np.einsum("ij,ij->j", sensitivity, sensitivity)
     weights = huber_weights(np.maximum(np.abs(innovation) - explained, 0), threshold)
+    if not jointly:
+        return weights
     members, count = sensitivity.shape
-    for _ in range(_MOST_PASSES * jointly):
+    for _ in range(_MOST_PASSES):
         weighted = sensitivity * weights
         if members <= count:
             shift = np.linalg.solve(np.eye(members) + weighted @ sensitivity.T, weighted @ innovation)

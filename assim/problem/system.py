@@ -118,7 +118,8 @@ class System:
 
     def _describe(self, element: int) -> str:
         masked = any(field.cells is not None for field in self.layout.fields.values())
-        return self.layout.describe(element) + " (masked cells reach it as NaN)" * masked
+        name = self.layout.describe(element)
+        return f"{name} (masked cells reach it as NaN)" if masked else name
 
     def forecast(self, states: Array | None, noise: Array | None, k: int, first: int | None = None) -> Array:
         """The states at time k, from those before (None for the first time) and whitened errors v_k."""

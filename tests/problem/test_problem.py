@@ -165,3 +165,23 @@ def test_a_run_goes_on_from_anothers_ensemble():
 
     expected, first = case.posterior(0)[0][-1], part([0, 1, 2])  # Time 2 has no observations to use twice.
     assert_allclose(estimate(part([2, 3, 4, 5], background=first["ensemble"], background_error=None))[0][-1], expected)
+
+
+def test_a_problem_shows_its_parts():
+    rows, error = assim.Observations.from_array([1, 3], [0.0, 1.0], std=1), assim.Diagonal(std=1)
+    field = xr.DataArray([1.0, 2.0], dims="site", name="<b>")
+    problem = assim.Problem(
+        model=np.sin, background=field, background_error=error, observations=rows, bounds={"<b>": (0, None)}
+    )
+    assert (problem.model, problem.observations, problem.background_error, problem.model_error) == (
+        np.sin,
+        rows,
+        error,
+        None,
+    )
+    assert list(problem.times) == [1, 3]
+    xr.testing.assert_identical(problem.background["<b>"], field)
+    assert "model:        sin" in repr(problem)
+    assert "&lt;b&gt; (0, None)" in problem._repr_html_()
+    with pytest.raises(AttributeError):
+        problem.model = np.cos

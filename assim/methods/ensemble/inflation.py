@@ -87,7 +87,8 @@ def watch_growth(context: Context, growth: Growth | None, before: Array, after: 
 def adapted(factor: float, innovations: Innovations) -> float:
     """The factor after one more cycle, by a scalar Kalman update of its square.
 
-    The innovations' excess over the observation error estimates the forecast variance that is needed.
+    The innovations' excess over the observation error estimates the forecast variance that is needed: with m whitened
+    innovations d, the ratio r = (d'd - m) / trace(S'S) should be 1. The square is multiplied by 1 + gain (r - 1).
     """
     count, variance = innovations.count, float(np.vdot(innovations.sensitivity, innovations.sensitivity))
     if variance == 0:

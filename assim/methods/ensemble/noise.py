@@ -31,10 +31,16 @@ def draw_noise(engine: Engine, stream: Stream, members: int, rank: int, seen: Ar
 
 
 def _sums(raw: Array, basis: Array, exact: bool) -> tuple[Array, Array | None]:
+    """A block's share of B'Z and Z'Z, for the raw draws Z (N, rank) and the patterns B (N, q) to take out."""
     return basis.T @ raw, raw.T @ raw if exact else None
 
 
 def _correction(sums: list[tuple[Array, Array]], members: int, removed: int) -> tuple[Array, Array | float]:
+    """B'Z, and the C for which (Z - B B'Z) C has the wanted covariance.
+
+    C is (Z'Z - Z'B B'Z)^(-1/2) on the directions that the members span, scaled to a total variance of `rank`. With no
+    Z'Z, it is the number that makes up for the `removed` patterns.
+    """
     overlap = np.sum([part for part, _ in sums], axis=0)
     if sums[0][1] is None:
         return overlap, np.sqrt((members - 1) / (members - removed))

@@ -195,6 +195,37 @@ def _moved(about: Trajectory, step: Step) -> tuple[Array, Series]:
     return about.states + step.states, [v + s for v, s in zip(about.controls, step.controls, strict=True)]
 
 
+@dataclass(frozen=True)
+class _Line:
+    """The damped Gauss-Newton model along a step s: m(t s) - m(0) = t slope + t^2 curvature / 2."""
+
+    slope: float  # v's - d'J s
+    curvature: float  # (1 + gamma^2) |s|^2 + |J s|^2
+    squared_length: float
+
+    @classmethod
+    def along(cls, step: Step, point: Trajectory, gamma: float) -> "_Line":
+        squared_length = dot(step.controls, step.controls)
+        slope = dot(point.controls, step.controls) - dot(point.weighted, step.response)
+        return cls(slope, (1 + gamma**2) * squared_length + dot(step.response, step.response), squared_length)
+
+    @property
+    def best_factor(self) -> float:
+        """A sampled step has the wrong length. The model's minimum along it always predicts a decrease.
+
+        The limit keeps a step that is only rounding error from being blown up.
+        """
+        return float(np.clip(-self.slope / self.curvature, -_LONGEST, _LONGEST)) if self.curvature > 0 else 0.0
+
+    @property
+    def steepness(self) -> float:
+        """The gradient's component along the step."""
+        return abs(self.slope) / math.sqrt(self.squared_length) if self.squared_length else 0.0
+
+    def decrease(self, factor: float) -> float:
+        return -factor * self.slope - factor**2 * self.curvature / 2
+
+
 @dataclass
 class _Rule:
     method: FourDVar
@@ -207,22 +238,17 @@ class _Rule:
         method = self.method
         step, details, gap, solver = method.solve(self.context, point, gamma, self.state, iteration)
         self.state = replace(self.state, solver=solver)
-        length = dot(step.controls, step.controls)
-        slope = dot(point.controls, step.controls) - dot(point.weighted, step.response)
-        curvature = (1 + gamma**2) * length + dot(step.response, step.response)
-        # A sampled step has the wrong length. The model's minimum along it always predicts a decrease.
-        # The limit keeps a step that is only rounding error from being blown up.
-        best_factor = float(np.clip(-slope / curvature, -_LONGEST, _LONGEST)) if curvature > 0 else 0.0
-        factor = 1.0 if method.fixed_gamma else best_factor
+        line = _Line.along(step, point, gamma)
+        factor = 1.0 if method.fixed_gamma else line.best_factor
         trial = method._best_trial(self.context, *_moved(point, step.scaled(factor)))
         # The Hessian is at least I, so damping hides at most this factor of the decrease on offer.
-        on_offer = (1 + gamma**2) * -best_factor * (slope + best_factor * curvature / 2)
+        on_offer = (1 + gamma**2) * line.decrease(line.best_factor)
         self.gap = max(gap, on_offer / (1 + gamma**2))
         return Proposal(
             trial,
             trial.cost if trial else math.inf,
-            -factor * slope - factor**2 * curvature / 2,
-            step.gradient_norm or (abs(slope) / math.sqrt(length) if length else 0.0),
+            line.decrease(factor),
+            step.gradient_norm or line.steepness,
             method.gradient_probability(self.context, iteration),
             "small_decrease" if self._settled(point, trial, on_offer, details["tau"]) else "",
             details,

@@ -165,7 +165,7 @@ class Cycling(FourDVar):
 
     def progress(self, context: Context, state: VariationalState | CyclingState) -> Progress:
         if isinstance(state, CyclingState):
-            return Progress.of_cycles(state.reached + bool(state.totals), context.system)
+            return Progress.of_cycles(state.reached + 1 if state.totals else 0, context.system)
         search = state.search
         return Progress(len(search.rows), self.iterations, bool(search.stop_reason), f"cost {search.cost:.6g}")
 
@@ -173,13 +173,9 @@ class Cycling(FourDVar):
         if isinstance(state, VariationalState):
             return self.conclude(context, state)
         assert state.outcome
-        keys = (
-            "cost",
-            "background_cost",
-            "first_guess_cost",
-            "expected_cost",
-            *["inlier_cost"] * bool(self.huber_threshold()),
-        )
+        keys = ["cost", "background_cost", "first_guess_cost", "expected_cost"]
+        if self.huber_threshold():
+            keys.append("inlier_cost")
         attrs: dict[str, Any] = {key: sum(window[key] for window in state.totals) for key in keys}
         converged = sum(window["status"] == "converged" for window in state.totals)
         attrs |= {"window": self.window, "windows": len(state.totals), "converged_windows": converged}

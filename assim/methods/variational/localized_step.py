@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.engine.base import Handle
+from assim.engine.base import Engine, Handle
 from assim.engine.ensemble import Blocks, Tiles, as_slice
 from assim.linalg.gain import Gain
 from assim.localization.tapers import Sites, Taper
@@ -156,71 +156,120 @@ def localized_step(
     context: Context, problem: Linearized, geometry: Geometry, members: int, stream: Stream
 ) -> tuple[Step, float]:
     """The step, and how far the cost may lie above its minimum."""
-    engine, space, a = context.engine, share_linearized(context, problem), problem.variance
+    engine, space = context.engine, share_linearized(context, problem)
     controls, innovation = np.concatenate(problem.about.controls), np.concatenate(problem.about.weighted)
+    perturbations, responses = _perturbed_runs(context, space, geometry, members, stream)
+    # Controls with no position, such as parameters, are not perturbed. Each is a direction of its own.
+    unplaced, placed = np.flatnonzero(~geometry.placed), controls * geometry.placed
+    known = np.vstack([placed / _size(placed), unplaced[:, None] == np.arange(len(controls))])
+    known_responses = _responses_to(engine, space, known)
+    # The damped prior's mean is the step -a v, so the innovation is taken from there.
+    shifted = innovation + problem.variance * _size(placed) * known_responses[0]
+    # The rest give the changes that would offset each unplaced control, so that it can move far in one step.
+    innovations = np.vstack([innovation, shifted, known_responses[1:]])
+    local = _local_directions(problem, geometry, perturbations, responses, innovations)
+    all_responses = np.vstack([*engine.fetch(responses), known_responses, _responses_to(engine, space, local)])
+    step, gap = _best_in_span(geometry, perturbations, np.vstack([known, local]), all_responses, problem)
+    return engine.fetch([engine.submit(_follow, space, step)])[0], gap
 
-    def respond(rows: Array) -> Array:
-        parts = enumerate(engine.split(len(rows)))
-        return np.vstack(
-            engine.fetch(
-                [engine.submit(_respond, space, rows[as_slice(part)], None, lane=lane) for lane, part in parts]
-            )
-        )
 
+def _perturbed_runs(
+    context: Context, space: Handle, geometry: Geometry, members: int, stream: Stream
+) -> tuple[Tiles, list[Handle]]:
+    """U, with its columns sorted by position, and blocks of its responses U J'."""
+    engine = context.engine
     runs = [
         engine.submit(_perturb, space, geometry.window, stream, rows, lane=lane)
         for lane, rows in enumerate(engine.split(members))
     ]
-    tiles = Blocks(engine, members, len(controls), [engine.derive(0, operator.getitem, run, 0) for run in runs]).tiles()
-    responses = [engine.submit(operator.getitem, run, 1, lane=lane) for lane, run in enumerate(runs)]
-    # Controls with no position, such as parameters, are not perturbed. Each is a direction of its own.
-    unplaced, placed = np.flatnonzero(~geometry.placed), controls * geometry.placed
-    known = np.vstack([placed / _size(placed), unplaced[:, None] == np.arange(len(controls))])
-    known_responses = respond(known)
-    # The damped prior's mean is the step -a v, so the innovation is taken from there.
-    shifted = innovation + a * _size(placed) * known_responses[0]
-    # The rest give the changes that would offset each unplaced control, so that it can move far in one step.
-    innovations = np.vstack([innovation, shifted, known_responses[1:]])
-    own = list(enumerate(zip(geometry.sites, tiles.parts, tiles.columns, strict=True)))
+    blocks = Blocks(engine, members, len(geometry.order), [engine.derive(0, operator.getitem, run, 0) for run in runs])
+    return blocks.tiles(), [engine.submit(operator.getitem, run, 1, lane=lane) for lane, run in enumerate(runs)]
+
+
+def _responses_to(engine: Engine, space: Handle, steps: Array) -> Array:
+    """J s (r, m) for rows s, each from one run through the window."""
+    parts = enumerate(engine.split(len(steps)))
+    tasks = [engine.submit(_respond, space, steps[as_slice(part)], None, lane=lane) for lane, part in parts]
+    return np.vstack(engine.fetch(tasks))
+
+
+def _local_directions(
+    problem: Linearized, geometry: Geometry, perturbations: Tiles, responses: list[Handle], innovations: Array
+) -> Array:
+    """A direction (r, controls) for each row of `innovations`, pieced together from the sites' own solutions."""
+    engine, controls = perturbations.engine, np.concatenate(problem.about.controls)
+    tiles = list(enumerate(zip(geometry.sites, perturbations.parts, perturbations.columns, strict=True)))
     sums = [
         engine.submit(_site_sums, sites, tile, controls[geometry.order[as_slice(columns)]], lane=lane)
-        for lane, (sites, tile, columns) in own
+        for lane, (sites, tile, columns) in tiles
     ]
-    local = [
-        engine.submit(_solve_locally, geometry.window, sites, tile, responses, sums, innovations, a, lane=lane)
-        for lane, (sites, tile, _) in own
+    shared = responses, sums, innovations, problem.variance
+    pieces = [
+        engine.submit(_solve_locally, geometry.window, sites, tile, *shared, lane=lane)
+        for lane, (sites, tile, _) in tiles
     ]
-    fresh = _projected(context.system, geometry.unsorted(engine.fetch(local)))
-    fresh /= _size(fresh)
-    all_responses = np.vstack([*engine.fetch(responses), known_responses, respond(fresh)])
-    step, gap = _best_in_span(geometry, tiles, np.vstack([known, fresh]), all_responses, problem)
-    return engine.fetch([engine.submit(_follow, space, step)])[0], gap
+    directions = _projected(problem.system, geometry.unsorted(engine.fetch(pieces)))
+    return directions / _size(directions)
 
 
 def _best_in_span(
-    geometry: Geometry, tiles: Tiles, others: Array, responses: Array, problem: Linearized
+    geometry: Geometry, perturbations: Tiles, directions: Array, responses: Array, problem: Linearized
 ) -> tuple[Array, float]:
-    """The damped model's minimum over the perturbations and `others` (q, controls), given all their `responses`."""
-    engine, count, a = tiles.engine, tiles.members, problem.variance
-    rows = np.vstack([others, np.concatenate(problem.about.controls)])
+    """The step s = U'w (controls,) that is best for the damped Gauss-Newton model, and the `_gap`:
+
+        min over w of |d - J U'w|^2 + |v + U'w|^2 + gamma^2 |U'w|^2
+
+    The rows of U are the N `perturbations` and then the `directions` (q, controls). `responses` is U J' (N + q, m).
+    """
+    controls, misfits = np.concatenate(problem.about.controls), np.concatenate(problem.about.weighted)
+    gram, along_controls = _inner_products(geometry, perturbations, directions, controls)
+    basis = _orthonormal_combinations(gram)
+    coefficients = _damped_minimum(basis, along_controls, responses, misfits, problem.variance)
+    step = _combined(geometry, perturbations, directions, coefficients @ basis)
+    slopes, hessian = along_controls - responses @ misfits, gram + responses @ responses.T
+    return step, _gap(slopes, hessian, perturbations.members, int(geometry.placed.sum()))
+
+
+def _inner_products(
+    geometry: Geometry, perturbations: Tiles, directions: Array, controls: Array
+) -> tuple[Array, Array]:
+    """U U' and U v. The perturbations stay on the workers."""
+    engine, count = perturbations.engine, perturbations.members
+    here = np.vstack([directions, controls])
     tasks = [
-        engine.submit(_products, tile, rows[:, geometry.order[as_slice(columns)]], lane=lane)
-        for lane, (tile, columns) in enumerate(zip(tiles.parts, tiles.columns, strict=True))
+        engine.submit(_products, tile, here[:, geometry.order[as_slice(columns)]], lane=lane)
+        for lane, (tile, columns) in enumerate(zip(perturbations.parts, perturbations.columns, strict=True))
     ]
-    upper = np.sum(engine.fetch(tasks), axis=0)
-    products = np.vstack([upper, np.hstack([upper[:, count:-1].T, others @ rows.T])])
-    lengths = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1))
-    values, vectors = np.linalg.eigh(products[:, :-1] / np.outer(lengths, lengths))
+    of_perturbations = np.sum(engine.fetch(tasks), axis=0)
+    of_directions = np.hstack([of_perturbations[:, count:-1].T, directions @ here.T])
+    products = np.vstack([of_perturbations, of_directions])
+    return products[:, :-1], products[:, -1]
+
+
+def _orthonormal_combinations(gram: Array) -> Array:
+    """C (r, N + q), such that the rows of C U are orthonormal, from U U'."""
+    lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
     kept = values > 1e-6 * values[-1]  # Nearer dependence would magnify the error of the differences.
-    basis = (vectors[:, kept] / np.sqrt(values[kept])).T / lengths
-    start, sensitivity = -a * basis @ products[:, -1], basis @ responses
-    innovation = np.concatenate(problem.about.weighted) - start @ sensitivity
-    weights = (start + np.sqrt(a) * Gain.of(np.sqrt(a) * sensitivity).mean(innovation)) @ basis
-    sums = [engine.submit(np.matmul, weights[:count], tile, lane=lane) for lane, tile in enumerate(tiles.parts)]
-    misfits = np.concatenate(problem.about.weighted)
-    slopes, hessian = products[:, -1] - responses @ misfits, products[:, :-1] + responses @ responses.T
-    gap = _gap(slopes, hessian, count, int(geometry.placed.sum()))
-    return geometry.unsorted(engine.fetch(sums)) + weights[count:] @ others, gap
+    return (vectors[:, kept] / np.sqrt(values[kept])).T / lengths
+
+
+def _damped_minimum(basis: Array, along_controls: Array, responses: Array, misfits: Array, variance: float) -> Array:
+    """The coefficients z (r,) on the orthonormal rows.
+
+    With the `variance` a = 1 / (1 + gamma^2), the last two terms are the prior z ~ N(-a C U v, a I), so the minimum
+    is that prior's Kalman update.
+    """
+    prior_mean, sensitivity = -variance * basis @ along_controls, basis @ responses
+    spread = np.sqrt(variance)
+    return prior_mean + spread * Gain.of(spread * sensitivity).mean(misfits - prior_mean @ sensitivity)
+
+
+def _combined(geometry: Geometry, perturbations: Tiles, directions: Array, weights: Array) -> Array:
+    """U'w."""
+    engine, count = perturbations.engine, perturbations.members
+    sums = [engine.submit(np.matmul, weights[:count], tile, lane=lane) for lane, tile in enumerate(perturbations.parts)]
+    return geometry.unsorted(engine.fetch(sums)) + weights[count:] @ directions
 
 
 def _gap(slopes: Array, hessian: Array, random: int, unknowns: int) -> float:

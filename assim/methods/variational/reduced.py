@@ -52,7 +52,7 @@ class Reduced:
             units = np.where(units > 0, units, np.linalg.norm(moved, axis=0))
             scale = np.where(units > 0, units, 1.0)
             gap = offset + point.controls[k] @ errors  # Only a first guess has one.
-            reached = [moved, errors, *[gap] * bool(np.abs(gap / scale).max() > 1e-9)]
+            reached = [moved, errors, gap] if np.abs(gap / scale).max() > 1e-9 else [moved, errors]
             basis = _spanning(np.vstack(reached) / scale)
             bases.append(basis * scale)
             transitions.append(basis @ (moved / scale).T)
