@@ -90,6 +90,11 @@ class _Fit(NamedTuple):
         """Infinite for a result that did not change."""
         return np.where(self.variation > 0, self.residual / np.where(self.variation > 0, self.variation, 1), np.inf)
 
+    def unexplained(self, level: Array, weights: Array, width: float) -> float:
+        """The part of the results' change that is neither the cubic nor noise of this `level`."""
+        beyond_noise = np.where(self.residual > 10 * level, self.residual, 0.0)
+        return float(np.max(beyond_noise * weights) / np.maximum(np.max(self.variation * weights), width))
+
     def curving(self, weights: Array) -> float:
         """The inverse of the length at which the nonlinear terms equal the linear one, or else the results' units."""
         return float(np.linalg.norm(self.curvature * weights) / np.maximum(np.linalg.norm(self.slope * weights), 1.0))
@@ -151,12 +156,13 @@ def measure_noise(function: Rowwise, point: Array, scale: Array, units: Array, p
     if not (fits := _ladder(function, point, direction)):
         return Noise(np.zeros(len(units)), np.full(len(units), DOUBLE_EPSILON), units, 1.0)
     roughness, results = np.array([fit.roughness for fit in fits]), np.arange(len(units))
-    best = _Fit(*np.array(fits)[roughness.argmin(axis=0), :, results].T)
     level = _floor_of(np.where(np.isfinite(roughness), [fit.residual for fit in fits], np.inf))
     weights = 1 / np.where(units > 0, units, np.inf)
-    curving, longer = _longer_fit(function, point, direction, best.curving(weights), level, weights)
+    curving, longer = _longer_fit(function, point, direction, level, weights)
     bend = max(curving, 1.0)
-    response, width = best.slope + best.curvature / bend, 0.1 / bend
+    response, width = np.array([fit.slope for fit in fits])[roughness.argmin(axis=0), results], 0.1 / bend
+    if longer:
+        response = np.where(longer.roughness < _ROUGH, longer.slope + longer.curvature / bend, response)
     further = (_fit(function, point, direction, width * 0.77**number) for number in range(1, probes))
     # A solver's tolerance, or a switch, shows only as jumps over the longer stretch.
     for fit in filter(None, (longer, *further)):
@@ -173,21 +179,23 @@ def _floor_of(residuals: Array) -> Array:
 
 
 def _longer_fit(
-    function: Rowwise, point: Array, direction: Array, curving: float, level: Array, weights: Array
+    function: Rowwise, point: Array, direction: Array, level: Array, weights: Array
 ) -> tuple[float, _Fit | None]:
-    """The `curving`, raised until a fit over a tenth of the length that it allows agrees, and that fit."""
-    for _ in range(6):
+    """The `curving`, raised until a fit over a tenth of the length that it allows agrees, and that fit.
+
+    The search starts from the longest stretch, since over a short one noise can pass for any curvature.
+    """
+    curving = 0.0
+    for _ in range(12):
         width = 0.1 / max(curving, 1.0)
-        if not (fit := _fit(function, point, direction, width)):
-            return curving, None
+        fit, found = _fit(function, point, direction, width), 1 / width
         # A function that levels off within the stretch looks like one large jump.
-        unexplained = np.linalg.norm(np.where(fit.residual > 10 * level, fit.residual, 0.0) * weights)
-        levelled = unexplained > _ROUGH * np.maximum(np.linalg.norm(fit.variation * weights), width)
-        found = 1 / width if levelled else fit.curving(weights)
+        if fit and fit.unexplained(level, weights, width) < _ROUGH:
+            found = fit.curving(weights)
         if found * width < 0.2:
             return max(curving, found), fit
-        curving = found
-    return curving, None
+        curving = min(found, 3 / width)
+    return 1.0, None
 
 
 def measured_reach(function: Rowwise, points: Array, scale: Array) -> Array:

@@ -197,7 +197,7 @@ def test_an_adaptive_solver_that_spoils_a_slope_is_told(method):
 def test_a_smooth_models_curvature_is_not_taken_for_noise(seed):
     case = Gaussian(seed, times=10)
     exact = assim.models.Function(
-        lambda x: np.sin(2 * x), tangent=lambda direction, state: 2 * np.cos(2 * state) * direction
+        lambda x: np.sin(2 * x) / 2, tangent=lambda direction, state: np.cos(2 * state) * direction
     )
     found, expected = (assim.run(case.problem(model=model), assim.EKF()) for model in (exact.function, exact))
-    assert_allclose(estimate(found), estimate(expected), atol=1e-7)
+    assert_allclose(estimate(found), estimate(expected), atol=1e-9, rtol=0)
