@@ -31,8 +31,16 @@ class _Run(NamedTuple):
     sizes: Any
     steps: tuple[Array, Array, Array]
 
-    def own(self, values: Array) -> Array:
+    def controls_in(self, values: Array) -> Array:
+        """A view (times, rank) of the run's part of a chain's `values`."""
         return values[self.controls].reshape(self.shape)
+
+
+def _loop_sizes(times: int, size: int, rank: int) -> Any:
+    """Two things whose lengths are `size` and `rank`. A tuple's is part of its type, so loops over it get unrolled."""
+    if times >= _UNROLLED_TIMES and 0 < rank <= size <= _UNROLLED_SIZE:
+        return (0,) * size, (0,) * rank
+    return np.empty(size), np.empty(rank)
 
 
 @dataclass(frozen=True)
@@ -61,13 +69,15 @@ class Chain:
     @cached_property
     def _runs(self) -> list[_Run]:
         transitions, roots = (np.ascontiguousarray(part, float) for part in (self.transitions, self.roots))
-        kinds, size, runs, count = np.ascontiguousarray(self.kinds, np.int64), roots.shape[1], [], 0
+        kinds = np.ascontiguousarray(self.kinds, np.int64)
         ranks = self.ranks.astype(np.int32)[kinds]
-        for start, stop in pairwise([0, *(np.flatnonzero(ranks[1:] != ranks[:-1]) + 1).tolist(), len(kinds)]):
+        changes = np.flatnonzero(ranks[1:] != ranks[:-1]) + 1
+        runs, count = [], 0
+        for start, stop in pairwise([0, *changes.tolist(), len(kinds)]):
             times, rank = stop - start, int(ranks[start])
-            unrolled = times >= _UNROLLED_TIMES and 0 < rank <= size <= _UNROLLED_SIZE
-            sizes = tuple((0,) * length if unrolled else np.empty(length) for length in (size, rank))
-            controls = slice(count, count := count + times * rank)
+            sizes = _loop_sizes(times, roots.shape[1], rank)
+            controls = slice(count, count + times * rank)
+            count = controls.stop
             steps = kinds[start:stop], transitions, roots
             runs.append(_Run(slice(start, stop + 1), controls, (times, rank), sizes, steps))
         return runs
@@ -88,16 +98,23 @@ class Chain:
         factors = [np.empty((*run.shape, run.shape[1] + size + 1)) for run in self._runs]
         runs, later = list(zip(self._runs, self._by_time, factors, strict=True)), np.zeros((size, size + 1))
         for run, by_time, factor in reversed(runs):
-            own = run.own(weights), run.own(targets)
-            eliminate(run.sizes, run.steps, offsets, by_time, own, (weights[rows], targets[rows]), later, factor)
-        first = factors[0][0, :, : self.first_controls]
-        dependent = np.abs(np.diag(first)) <= _DEPENDENT * np.linalg.norm(first, axis=0)
-        if (loose := dependent & (weights[: len(first)] == 0)).any():
-            raise Undetermined(int(loose.argmax()))
+            of_controls = run.controls_in(weights), run.controls_in(targets)
+            of_rows = weights[rows], targets[rows]
+            eliminate(run.sizes, run.steps, offsets, by_time, of_controls, of_rows, later, factor)
+        _require_determined(factors[0][0, :, : self.first_controls], weights)
         states, values = np.zeros((len(self.kinds) + 1, size)), np.empty(len(targets))
         for run, by_time, factor in runs:
-            substitute(run.sizes, run.steps, offsets, by_time, factor, states[run.edges], run.own(values), values[rows])
+            controls = run.controls_in(values)
+            substitute(run.sizes, run.steps, offsets, by_time, factor, states[run.edges], controls, values[rows])
         return Solution(self, factors, states[1:], values)
+
+
+def _require_determined(triangle: Array, weights: Array) -> None:
+    """Each of the first time's controls needs a pivot in their `triangle` (r, r), or else a weight."""
+    dependent = np.abs(np.diag(triangle)) <= _DEPENDENT * np.linalg.norm(triangle, axis=0)
+    loose = dependent & (weights[: len(triangle)] == 0)
+    if loose.any():
+        raise Undetermined(int(loose.argmax()))
 
 
 @dataclass(frozen=True)

@@ -113,10 +113,8 @@ def minimize_in_box(
     if solver == "gradient":
         found = projected_gradient(problem.product, problem.linear, point, inner.nearest, problem.settled, iterations)
     else:
-        iterates, count = (_by_projected_newton if solver == "newton" else _by_cg)(problem, point), 0
-        while not (done := problem.settled(point, problem.product(point) + problem.linear)) and count < iterations:
-            point, count = next(iterates), count + 1
-        found = Descent(point, count, done)
+        method = _by_projected_newton if solver == "newton" else _by_cg
+        found = _until_settled(problem, point, method(problem, point), iterations)
     # Unscaling must not move a value off its bound.
     point = np.select(
         [found.point <= inner.lower, found.point >= inner.upper], [box.lower, box.upper], found.point / unit
@@ -124,24 +122,44 @@ def minimize_in_box(
     return found._replace(point=box.clip(point))
 
 
+def _until_settled(problem: _Scaled, point: Array, iterates: Iterator[Array], iterations: int) -> Descent:
+    """The first of `point` and the `iterates` that is optimal, or else the last that `iterations` allows."""
+    count = 0
+    while True:
+        settled = problem.settled(point, problem.product(point) + problem.linear)
+        if settled or count >= iterations:
+            return Descent(point, count, settled)
+        point = next(iterates)
+        count += 1
+
+
 def _by_projected_newton(problem: _Scaled, point: Array) -> Iterator[Array]:
-    """The equality goes into the augmented Lagrangian, and projected Newton steps keep the bounds. A is formed."""
-    box, weights, multiplier, damping = problem.box, problem.box.weights, 0.0, 1.0
-    penalty, before = _PENALTY, np.inf
+    """The equality goes into the augmented Lagrangian, and projected Newton steps keep the bounds. A (n, n) is formed.
+
+    With the excess e = y'x - total, the steps lower x'Ax / 2 + linear'x + lambda e + mu e^2 / 2. Near its minimum,
+    the multiplier lambda gains mu e, and the penalty mu is quadrupled unless e has fallen to a quarter.
+    """
+    box, weights = problem.box, problem.box.weights
+    multiplier, penalty, damping = 0.0, _PENALTY, 1.0
+    last_excess = np.inf
     hessian = problem.product(np.eye(len(point))) + penalty * np.outer(weights, weights)
     while True:
         gradient = hessian @ point + problem.linear + (multiplier - penalty * box.total) * weights
-        near, excess = np.abs(box.clip(point - gradient) - point).max(), weights @ point - box.total
-        if near <= 0.1 * penalty * abs(excess) * np.abs(weights).max():  # The multiplier is now the larger error.
-            growth = 3 * penalty * (abs(excess) > before / 4 and penalty < _GREATEST_PENALTY)
-            multiplier, before = multiplier + penalty * excess, abs(excess)
-            penalty += growth
-            hessian += growth * np.outer(weights, weights)
+        violation = np.abs(box.clip(point - gradient) - point).max()
+        excess = weights @ point - box.total
+        if violation <= 0.1 * penalty * abs(excess) * np.abs(weights).max():  # The multiplier is now the larger error.
+            multiplier += penalty * excess
+            if abs(excess) > last_excess / 4 and penalty < _GREATEST_PENALTY:
+                growth = 3 * penalty
+                penalty += growth
+                hessian += growth * np.outer(weights, weights)
+            last_excess = abs(excess)
             gradient += penalty * excess * weights
         # Damping stands in for the curvature that a singular A lacks. It fades as whole steps succeed.
         point, whole = _newton_step(hessian + damping * np.eye(len(point)), gradient, point, box)
         damping = min(max(damping * (0.25 if whole else 2), 1e-12 * penalty), 1.0)
-        yield box.nearest_on_face(point, 1.0 * (point == box.upper) - (point == box.lower))
+        at_upper, at_lower = point == box.upper, point == box.lower
+        yield box.nearest_on_face(point, at_upper.astype(float) - at_lower)
 
 
 def _newton_step(hessian: Array, gradient: Array, point: Array, box: Box) -> tuple[Array, bool]:
@@ -156,12 +174,14 @@ def _newton_step(hessian: Array, gradient: Array, point: Array, box: Box) -> tup
     while True:
         step = np.zeros(len(point))
         step[free] = -cho_solve(cho_factor(hessian[np.ix_(free, free)]), gradient[free])
-        if (reach := room(step)).min() > 0:
+        reach = room(step)
+        if reach.min() > 0:
             break
         free &= reach > 0
     length = 1.0
     while length > max(reach.min(), 1e-6):
-        change = (trial := box.clip(point + length * step)) - point
+        trial = box.clip(point + length * step)
+        change = trial - point
         if change @ hessian @ change / 2 < -0.9 * (gradient @ change):
             return trial, length == 1
         length /= 2
@@ -205,17 +225,27 @@ class _Lagrangian:
         pull = (point - self.centre) / self.penalty
         return product + self.problem.linear + on_total * self.problem.box.weights + on_bounds + pull
 
+    def _newton_direction(self, point: Array, gradient: Array) -> Array:
+        """The s (n,) with (A + D + mu y y') s = -gradient, roughly, by conjugate gradients.
+
+        D is diagonal: 1 / mu from the pull, plus mu where a bound pushes.
+        """
+        product, weights = self.problem.product, self.problem.box.weights
+        pushed = self.forces(point)[1] != 0
+        diagonal = np.where(pushed, self.penalty, 0.0) + 1 / self.penalty
+        shape = len(point), len(point)
+        hessian = LinearOperator(shape, lambda x: product(x) + diagonal * x + self.penalty * (weights @ x) * weights)
+        preconditioner = LinearOperator(shape, lambda x: x / (1 + diagonal))
+        return cg(hessian, -gradient, rtol=1e-3, maxiter=500, M=preconditioner)[0]
+
     def descend(self, point: Array) -> tuple[Array, float]:
         """The minimum along a Newton step with the Hessian (1.47), and the gradient's norm there."""
-        product, weights, shape = self.problem.product, self.problem.box.weights, (len(point),) * 2
-        own, extra = product(point), self.penalty * (self.forces(point)[1] != 0) + 1 / self.penalty
-        hessian = LinearOperator(shape, lambda x: product(x) + extra * x + self.penalty * (weights @ x) * weights)
-        scaling = LinearOperator(shape, lambda x: x / (1 + extra))
-        step = cg(hessian, -self.gradient(point, own), rtol=1e-3, maxiter=500, M=scaling)[0]
-        bent = product(step)
+        point_product = self.problem.product(point)
+        step = self._newton_direction(point, self.gradient(point, point_product))
+        step_product = self.problem.product(step)
 
         def gradient(length: float) -> Array:
-            return self.gradient(point + length * step, own + length * bent)
+            return self.gradient(point + length * step, point_product + length * step_product)
 
         crosses = gradient(0) @ step < 0 < gradient(1) @ step
         length = brentq(lambda length: gradient(length) @ step, 0, 1, disp=False) if crosses else 1.0

@@ -32,21 +32,33 @@ def greedy_factor(column: Callable[[int], Array], diagonal: Array, rank: int, de
     floor, pivots = _ROUNDING * diagonal.max(), list[int]()
 
     def extend(row: int, pivot: int, known: Array, variances: Array) -> Array:
+        """One Cholesky step: F[row] = (K[pivot] - F[:row, pivot] F[:row]) / sqrt(variances[pivot])."""
         factor[row] = (known - factor[:row, pivot] @ factor[:row]) / np.sqrt(variances[pivot])
         return np.maximum(variances - factor[row] ** 2, 0)
 
-    while (row := len(pivots)) < rank and left.max() > floor:
-        tried, remaining = dict[int, Array](), left
-        while len(tried) < depth and remaining[pivot := int(remaining.argmax())] > floor:
+    def look_ahead(row: int, variances: Array) -> tuple[dict[int, Array], Array]:
+        """Up to `depth` Cholesky steps, written from `row` on. Returns their columns by pivot, and what they leave."""
+        tried: dict[int, Array] = {}
+        for trial_row in range(row, row + depth):
+            pivot = int(variances.argmax())
+            if not variances[pivot] > floor:
+                break
             tried[pivot] = column(pivot)
-            remaining = extend(row + len(tried) - 1, pivot, tried[pivot], remaining)
-            remaining[pivot] = 0
-        pivot = next(iter(tried))
-        if len(tried) > 1:
-            ahead = factor[row : row + len(tried)]
-            pivot = list(tried)[_gains(ahead @ ahead.T, ahead[:, list(tried)], 0.0).argmax()]
+            variances = extend(trial_row, pivot, tried[pivot], variances)
+            variances[pivot] = 0
+        return tried, variances
+
+    while len(pivots) < rank and left.max() > floor:
+        row = len(pivots)
+        tried, remaining = look_ahead(row, left)
+        candidates = list(tried)
+        pivot = candidates[0]
+        if len(candidates) > 1:
+            ahead = factor[row : row + len(candidates)]
+            pivot = candidates[_gains(ahead @ ahead.T, ahead[:, candidates], 0.0).argmax()]
             remaining = extend(row, pivot, tried[pivot], left)
-        left, left[pivot] = remaining, 0
+        left = remaining
+        left[pivot] = 0
         pivots.append(pivot)
     return Greedy(np.array(pivots, int), factor[: len(pivots)], left)
 
@@ -55,15 +67,18 @@ def informative_columns(gram: Array, seen: Array, count: int) -> tuple[Array, Ar
     """Which observations, one after another, lower the total variance most, and by how much each does.
 
     This is Algorithm 25 where a whole factor A (N, n) is at hand. `gram` is A A', and `seen` (N, m) is A at each
-    possible observation, in units of its error.
+    possible observation, in units of its error. Observing a column s removes s' A A' s / (1 + s's) of the variance,
+    and turns A into (I + s s')^(-1/2) A.
     """
     chosen, removed = list[int](), list[float]()
     for _ in range(count):
         gains = _gains(gram, seen, 1.0)
         gains[chosen] = -np.inf
-        chosen.append(best := int(gains.argmax()))
+        best = int(gains.argmax())
+        chosen.append(best)
         removed.append(gains[best])
-        own, root = seen[:, best], np.sqrt(1 + seen[:, best] @ seen[:, best])
-        shrink = np.eye(len(own)) - np.outer(own, own / (root * (1 + root)))
+        observed = seen[:, best]
+        root = np.sqrt(1 + observed @ observed)
+        shrink = np.eye(len(observed)) - np.outer(observed, observed / (root * (1 + root)))
         gram, seen = shrink @ gram @ shrink, shrink @ seen
     return np.array(chosen), np.array(removed)

@@ -109,7 +109,7 @@ def interior_point(start: Solution, targets: Array, terms: Sequence[Term]) -> Mi
         if converged or iteration == _MOST_ITERATIONS:
             break
         step, reach = _newton_step(start.chain, duals, weights, forces, None)
-        if gap:
+        if gap:  # Mehrotra's corrector aims at the mean gap, times the cube of the part that the predictor leaves.
             shrunk = sum(dual.gap(1 / max(reach, 1)) for dual in duals) / gap
             step, reach = _newton_step(start.chain, duals, weights, forces, shrunk**3 * gap / pairs)
         if not np.isfinite(step.values).all():
@@ -126,6 +126,10 @@ def interior_point(start: Solution, targets: Array, terms: Sequence[Term]) -> Mi
 def _newton_step(
     chain: Chain, duals: list[_Dual], weights: Array, forces: Array, centre: float | None
 ) -> tuple[Solution, float]:
+    """The change s of the values that minimizes the sum of weights s^2 / 2 + (forces + drifts) s on the chain.
+
+    The drifts are what `_Dual.aim` gives. Also returns 1 over the length at which a dual reaches a bound.
+    """
     pulls = -forces
     for dual in duals:
         pulls[dual.span] -= dual.aim(centre)

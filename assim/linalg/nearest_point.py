@@ -58,7 +58,7 @@ class _Group:
 
 
 def _along(slope: Array, curvature: Array, low: Array | float, high: Array | float) -> tuple[Array, Array]:
-    """The best length from `low` to `high`, and the change of the cost."""
+    """The length t from `low` to `high` that minimizes the change slope t + curvature t^2 / 2, and that change."""
     length = np.minimum(np.maximum(-slope / np.maximum(curvature, _FLAT), low), high)
     return length, length * (slope + length * curvature / 2)
 
@@ -82,20 +82,35 @@ def _best_swap(group: _Group, sources: Array) -> Step:
     return 1.0, [(group.best, amounts[chosen]), (int(sources[chosen]), -amounts[chosen])]
 
 
+def _minimum_on_triangle(slopes: Array, hessian: Array) -> Array:
+    """The t (2,) that minimizes slopes't + t' hessian t / 2, where t >= 0 and t_1 + t_2 <= 1.
+
+    It is the best point of one of the three edges, or else the free minimum.
+    """
+    starts = np.array([[0.0, 0], [0, 0], [1, 0]])
+    edges = np.array([[1.0, 0], [0, 1], [-1, 1]])
+    lengths, _ = _along(np.vecdot(slopes + starts @ hessian, edges), np.vecdot(edges @ hessian, edges), 0, 1)
+    candidates = starts + lengths[:, None] * edges
+    mixed = hessian[0, 1]
+    determinant = hessian[0, 0] * hessian[1, 1] - mixed**2
+    if determinant > 0:
+        free = (mixed * slopes[::-1] - hessian.diagonal()[::-1] * slopes) / determinant  # Cramer's rule
+        if free.min() > 0 and free.sum() < 1:
+            candidates = np.vstack([candidates, free])
+    costs = np.vecdot(candidates, slopes + candidates @ hessian / 2)
+    return candidates[costs.argmin()]
+
+
 def _keerthi(group: _Group) -> Step:
-    """The minimum on the triangle that Kozinec's segment and MDM's span."""
+    """The minimum on the triangle that Kozinec's segment, e_u - alpha, and MDM's, alpha_v (e_u - e_v), span."""
     best, worst = group.best, group.worst
     held, column = group.weights[worst], group.column(best)
-    (first, first_bend), (second, second_bend) = group.toward(best), group.swap(worst)
+    toward_slope, toward_curvature = group.toward(best)
+    swap_slope, swap_curvature = group.swap(worst)
     mixed = held * (column[best] - column[worst] - group.product[best] + group.product[worst])
-    slopes, hessian = np.array([first, held * second]), np.array([[first_bend, mixed], [mixed, held**2 * second_bend]])
-    starts, edges = np.array([[0.0, 0], [0, 0], [1, 0]]), np.array([[1.0, 0], [0, 1], [-1, 1]])
-    lengths = _along(np.vecdot(slopes + starts @ hessian, edges), np.vecdot(edges @ hessian, edges), 0, 1)[0]
-    points = starts + lengths[:, None] * edges
-    if (determinant := hessian[0, 0] * hessian[1, 1] - mixed**2) > 0:
-        inner = (mixed * slopes[::-1] - hessian.diagonal()[::-1] * slopes) / determinant
-        points = np.vstack([points, inner]) if inner.min() > 0 and inner.sum() < 1 else points
-    toward, swapped = points[np.vecdot(points, slopes + points @ hessian / 2).argmin()]
+    slopes = np.array([toward_slope, held * swap_slope])
+    hessian = np.array([[toward_curvature, mixed], [mixed, held**2 * swap_curvature]])
+    toward, swapped = _minimum_on_triangle(slopes, hessian)
     return 1 - toward, [(best, toward + swapped * held), (worst, -swapped * held)]
 
 
@@ -132,29 +147,30 @@ def minimize_on_simplices(
         return asked[index]
 
     def view(number: int, gradient: Array) -> _Group:
-        own = groups[number]
-        parts = point[own], gradient[own], products[number, own], diagonal[own]
-        return _Group(*parts, lambda index: fetch(own.start + index)[own], int(gradient[own].argmin()))
+        span = groups[number]
+        parts = point[span], gradient[span], products[number, span], diagonal[span]
+        return _Group(*parts, lambda index: fetch(span.start + index)[span], int(gradient[span].argmin()))
 
-    for own, product in zip(groups, products, strict=True):
-        vertex = own.start + int((diagonal[own] / 2 + linear[own]).argmin())
+    for span, product in zip(groups, products, strict=True):
+        vertex = span.start + int((diagonal[span] / 2 + linear[span]).argmin())
         point[vertex], product[:] = 1, cached(vertex)
     rounding = 1e-13 * (diagonal.max() + np.abs(linear).max())
     for iteration in range(iterations + 1):
         gradient = sum(products, linear)
-        gaps = [point[own] @ gradient[own] - gradient[own].min() for own in groups]
+        gaps = [point[span] @ gradient[span] - gradient[span].min() for span in groups]
         converged = sum(gaps) <= tolerance * abs(point @ gradient + point @ linear) / 2 + rounding
         if converged or iteration == iterations:
             break
         number = gaps.index(max(gaps))
-        own, (factor, additions) = groups[number], _RULES[rule](view(number, gradient))
+        span = groups[number]
+        factor, additions = _RULES[rule](view(number, gradient))
         if factor != 1:
-            point[own] *= factor
+            point[span] *= factor
             products[number] *= factor
         for offset, amount in additions:
-            weight = point[own.start + offset] + amount
-            point[own.start + offset] = weight if weight > 1e-14 * abs(amount) else 0.0
-            products[number] += amount * fetch(own.start + offset)
+            weight = point[span.start + offset] + amount
+            point[span.start + offset] = weight if weight > 1e-14 * abs(amount) else 0.0
+            products[number] += amount * fetch(span.start + offset)
         columns += len(asked)
         asked.clear()
     return Nearest(point, gradient, float(sum(gaps)), iteration, columns, bool(converged))
