@@ -39,9 +39,9 @@ class Machine:
     @property
     def intensity(self) -> float:
         """Of the white noise that drives the states."""
-        return self.variance / (
-            step_covariances(np.array([np.inf]), self.order, self.rate)[0, -1, -1] if self.rate else 1
-        )
+        if not self.rate:
+            return self.variance
+        return self.variance / step_covariances(np.array([np.inf]), self.order, self.rate)[0, -1, -1]
 
     def chain(self, knots: Array, row_times: Array, factors: Array) -> Chain:
         """States at the increasing `knots`, and rows that are `factors` times the signal at knots `row_times`."""
@@ -61,21 +61,22 @@ class Machine:
         knots, places = np.unique(times, return_inverse=True)
         seen = np.isfinite(values)
         distinct = np.count_nonzero(np.bincount(places[seen]))
-        if distinct < (needed := self.order if self.kernel == "spline" else 1):
+        needed = self.order if self.kernel == "spline" else 1
+        if distinct < needed:
             raise InputError(
                 f"The series is unobservable: this kernel needs values at {needed} or more times, but has {distinct}."
             )
         level = float(np.median(values[seen]))
+        # A value gives the residual (f - y) / std, and a bound gives sign (f - bound) <= 0 at each knot.
+        row_times = [places[seen]]
+        factors = [np.full(seen.sum(), 1 / self.std)]
+        targets = [(values[seen] - level) / self.std]
         limits = [(sign, bound) for sign, bound in ((-1, self.lower), (1, self.upper)) if bound is not None]
-        chain = self.chain(
-            knots,
-            np.concatenate([places[seen], *[np.arange(len(knots))] * len(limits)]),
-            np.concatenate([np.full(seen.sum(), 1 / self.std), *(np.full(len(knots), sign) for sign, _ in limits)]),
-        )
-        targets = [
-            (values[seen] - level) / self.std,
-            *(np.full(len(knots), s * (bound - level)) for s, bound in limits),
-        ]
+        for sign, bound in limits:
+            row_times.append(np.arange(len(knots)))
+            factors.append(np.full(len(knots), sign))
+            targets.append(np.full(len(knots), sign * (bound - level)))
+        chain = self.chain(knots, np.concatenate(row_times), np.concatenate(factors))
         problem = Convex(
             chain,
             np.concatenate([np.zeros(chain.control_count), *targets]),
@@ -97,8 +98,8 @@ class Fitted:
 
     def _extended(self, times: Array) -> tuple[Chain, Array]:
         """The chain with these `times` among its knots, and their places."""
-        own, knots = self.problem.chain, np.union1d(self.knots, times)
-        chain = self.machine.chain(knots, np.searchsorted(knots, self.knots)[own.row_times], own.rows[:, -1])
+        fitted, knots = self.problem.chain, np.union1d(self.knots, times)
+        chain = self.machine.chain(knots, np.searchsorted(knots, self.knots)[fitted.row_times], fitted.rows[:, -1])
         return chain, np.searchsorted(knots, times)
 
     def _with_controls(self, chain: Chain, row_weights: Array) -> Array:
@@ -106,17 +107,24 @@ class Fitted:
         weights[: self.machine.order] = self.problem.prior.quadratic
         return weights
 
+    def _states_on(self, chain: Chain) -> Array:
+        """The minimum's states (K, order) on an extended `chain`.
+
+        A least-squares problem whose rows pull with the same forces has the same minimum. For any weights w, its
+        targets are the rows' fitted values less forces / w.
+        """
+        fitted = self.problem.chain
+        rows = slice(fitted.control_count, None)
+        weights = (self.machine.std * fitted.rows[:, -1]) ** -2.0
+        targets = (self.problem.targets + self.minimum.residuals)[rows] - self.minimum.forces[rows] / weights
+        return chain.solve(self._with_controls(chain, weights), np.r_[np.zeros(chain.control_count), targets]).states
+
     def predict(self, times: Array) -> Array:
         places = np.minimum(np.searchsorted(self.knots, times), len(self.knots) - 1)
-        states, own = self.minimum.states, self.problem.chain
+        states = self.minimum.states
         if not np.array_equal(self.knots[places], times):
-            # A least-squares problem whose rows pull with the same forces has the same minimum.
-            (chain, places), rows = self._extended(times), slice(own.control_count, None)
-            weights = (self.machine.std * own.rows[:, -1]) ** -2.0
-            targets = (self.problem.targets + self.minimum.residuals)[rows] - self.minimum.forces[rows] / weights
-            states = chain.solve(
-                self._with_controls(chain, weights), np.r_[np.zeros(chain.control_count), targets]
-            ).states
+            chain, places = self._extended(times)
+            states = self._states_on(chain)
         return np.clip(self.level + states[places, -1], self.machine.lower, self.machine.upper)
 
     def spread(self, times: Array) -> Array:

@@ -18,7 +18,10 @@ _CAUCHY_SCALE = 2.385  # the counterpart of Huber's threshold
 
 
 def noise_level(times: Array, values: Array, robustly: bool) -> float:
-    """The noise's std, from how far each value lies off the line through its neighbours (Gasser and others, 1986)."""
+    """The noise's std, from how far each value lies off the line through its neighbours (Gasser and others, 1986).
+
+    If that line is a y[i-1] + (1 - a) y[i+1] at time i, the miss has the variance std^2 (a^2 + (1 - a)^2 + 1).
+    """
     order = np.argsort(times, kind="stable")
     times, values = times[order], values[order]
     spans = times[2:] - times[:-2]
@@ -72,10 +75,10 @@ def cross_validate(
         engine.submit(_score, machine, series, used, lane=number % engine.lanes)
         for number, machine in enumerate(machines)
     ]
-    columns = [
-        "variance",
-        *["length"] * (machines[0].kernel == "matern"),
-        *["epsilon"] * (machines[0].loss == "vapnik"),
-    ]
+    columns = ["variance"]
+    if machines[0].kernel == "matern":
+        columns.append("length")
+    if machines[0].loss == "vapnik":
+        columns.append("epsilon")
     table = pd.DataFrame({name: [getattr(machine, name) for machine in machines] for name in columns})
     return table.assign(score=engine.fetch(tasks))

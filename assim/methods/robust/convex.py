@@ -48,10 +48,11 @@ class Convex:
         return [(slice(first), self.prior), (slice(first, count), self.model), (self.observations, self.observed)]
 
     def _terms(self, units: Array | float = 1.0) -> list[Term]:
-        sparse = Loss(0.0, (Piece(-self.penalties, self.penalties),), units)
-        return self._fitting() + [(slice(self.observations.stop, self.limited.start), sparse)] * bool(
-            len(self.penalties)
-        )
+        terms = self._fitting()
+        if len(self.penalties):
+            penalty = Loss(0.0, (Piece(-self.penalties, self.penalties),), units)
+            terms.append((slice(self.observations.stop, self.limited.start), penalty))
+        return terms
 
     def cost(self, residuals: Array) -> float:
         return total_loss(self._terms(), residuals)
@@ -67,23 +68,38 @@ class Convex:
         return weights
 
     def minimize(self) -> Solved:
-        start = self.chain.solve(weights := self.weights(), self.targets)
+        """Minimize the sum of loss(r) and of penalty |r|, where r = values - targets is at most 0 in limited rows."""
+        weights = self.weights()
+        start = self.chain.solve(weights, self.targets)
         if not self.limit_count and not any(loss.pieces for _, loss in self._terms()):
             # In place, since on a long series new memory costs as much as the solve.
             residuals = np.subtract(start.values, self.targets, start.values)
             minimum = Minimum(start.states, residuals, np.multiply(weights, residuals, weights), 1, True)
             return Solved(minimum, np.zeros(0), None, start)
-        residuals, others = start.values - self.targets, slice(self.observations.stop - self.chain.control_count, None)
-        rows, units = self.chain.rows[others], np.zeros(0)
-        if len(rows):
-            units = np.linalg.norm(rows * start.spreads()[self.chain.row_times[others]], axis=1)
-            units = np.where(units > 0, units, np.abs(self.targets[-len(rows) :]) + (self.targets[-len(rows) :] == 0))
-        terms, units = self._terms(units[: len(self.penalties)]), units[len(self.penalties) :]
-        size, trusted = 1 + np.max(residuals[self.limited] / units, initial=0.0), False
+        penalty_units, limit_units = np.split(self._units(start), [len(self.penalties)])
+        return self._within_limits(start, self._terms(penalty_units), limit_units)
+
+    def _units(self, start: Solution) -> Array:
+        """A typical size for each penalized and limited row: its spread, or else its target's size, or else 1."""
+        first = self.observations.stop - self.chain.control_count
+        rows, times = self.chain.rows[first:], self.chain.row_times[first:]
+        if not len(rows):
+            return np.zeros(0)
+        spreads = np.linalg.norm(rows * start.spreads()[times], axis=1)
+        targets = self.targets[-len(rows) :]
+        fallback = np.where(targets == 0, 1.0, np.abs(targets))
+        return np.where(spreads > 0, spreads, fallback)
+
+    def _within_limits(self, start: Solution, terms: list[Term], units: Array) -> Solved:
+        """Minimize the `terms` plus a multiple of max(r / units, 0) on limited rows, which grows until they hold."""
+        first_excess = (start.values[self.limited] - self.targets[self.limited]) / units
+        size = 1 + np.max(first_excess, initial=0.0)
+        any_converged = False
         for slope in _SLOPES:
             limit = Loss(0.0, (Piece(0.0, slope * size / units),), units)
             minimum = interior_point(start, self.targets, [*terms, (self.limited, limit)])
-            excess, trusted = minimum.residuals[self.limited] / units, trusted or minimum.converged
+            any_converged = any_converged or minimum.converged
+            excess = minimum.residuals[self.limited] / units
             if excess.max(initial=0.0) <= FEASIBLE:
                 return Solved(minimum, units, None)
-        return Solved(minimum, units, int(excess.argmax()) if trusted else None)
+        return Solved(minimum, units, int(excess.argmax()) if any_converged else None)

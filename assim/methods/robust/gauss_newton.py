@@ -46,6 +46,7 @@ def line_search(
 ) -> tuple[float, Point] | None:
     """A part of the way to the linearized problem's minimum, `goal`, that lowers the `merit` by enough, less `slack`.
 
+    The part t is halved until merit(trial) <= merit(start) + slack - c t (merit(start) - merit(goal)): Armijo's rule.
     Moving the states suits unstable models, and moving the controls suits small model errors. Both are tried.
     """
     before = merit(start.residuals)
@@ -54,7 +55,9 @@ def line_search(
     for halvings in range(_HALVINGS):
         length = 0.5**halvings
         states, residuals = (here + length * (there - here) for here, there in zip(start, goal, strict=True))
-        moves: list[tuple[Array | None, Array | None]] = [(states, None)] * free
+        moves: list[tuple[Array | None, Array | None]] = []
+        if free:
+            moves.append((states, None))
         if not free or halvings in (0, *range(4, _HALVINGS)):  # A run of the model, time after time, is the dearer.
             moves.append((None, residuals[: control_count(context.system)]))
         for move in moves:

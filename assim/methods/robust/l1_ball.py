@@ -51,14 +51,18 @@ class Quadratic:
     def residuals(self, states: Array, targets: bool = True) -> tuple[Array, Array]:
         """The whitened errors (K, n) and misfits (m,): J x - b, or with no `targets` J x."""
         errors = states.reshape(len(self._system.times), -1).copy()
-        errors[1:] -= self._stepped(errors[:-1], self._matrix.T, targets * self._offset)
-        errors[0] -= targets * self._system.background
+        errors[1:] -= self._stepped(errors[:-1], self._matrix.T, self._offset if targets else 0.0)
+        misfits = self._observe @ states
+        if targets:
+            errors[0] -= self._system.background
+            misfits = misfits - self._values
         errors[0] = self._first.whiten(errors[0])
         if self._later:
             errors[1:] = self._later.whiten(errors[1:])
-        return errors, self._observe @ states - targets * self._values
+        return errors, misfits
 
     def transposed(self, errors: Array, misfits: Array) -> Array:
+        """J' r (K n,), for the two parts of r that `residuals` gives."""
         later = self._later.whiten(errors[1:], transposed=True) if self._later else errors[1:]
         pulls = np.concatenate([self._first.whiten_transpose(errors[:1]), later])
         pulls[:-1] -= self._stepped(pulls[1:], self._matrix, 0.0)
@@ -69,9 +73,9 @@ class Quadratic:
 
     def curvatures(self) -> Array:
         """Roughly the diagonal of J'J, which takes the units out of the steps."""
-        own = 1 / np.vstack([self._first.variance(), *(self._later.variances() if self._later else ())])
-        own[:-1] += own[1:] @ self._matrix**2
-        return own.ravel() + (self._observe**2).sum(axis=0)
+        diagonal = 1 / np.vstack([self._first.variance(), *(self._later.variances() if self._later else ())])
+        diagonal[:-1] += diagonal[1:] @ self._matrix**2
+        return diagonal.ravel() + (self._observe**2).sum(axis=0)
 
 
 def within_ball(

@@ -1,6 +1,6 @@
 """A system as a chain: exactly where it is linear, and else by its Jacobians along a trajectory."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -61,17 +61,25 @@ def _jacobians(system: System, states: Array, first: int, reach: Array) -> tuple
     return slopes, system.advance_each(states[:, None], first + 1)[:, 0] - np.einsum("kij,kj->ki", slopes, states)
 
 
+def _repeated_steps(matrix: Any, offset: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """`_steps` for intervals that each take x to M x + b, `counts` times. There is a kind for each count.
+
+    For M (n, n) and b (n,), [[G, c], [0, 1]] = [[M, b], [0, 1]]^count.
+    """
+    augmented = np.block([[sparse.csr_array(matrix).toarray(), offset[:, None]], [np.zeros(len(offset)), 1]])
+    distinct = np.unique(counts) if np.ptp(counts) else counts[:1]
+    powers = np.array([np.linalg.matrix_power(augmented, count) for count in distinct])
+    return np.searchsorted(distinct, counts), powers[:, :-1, :-1], powers[:, :-1, -1]
+
+
 def _steps(context: Context, states: Array, precision: Precision) -> tuple[Array, Array, Array]:
     """Each interval's kind, and each kind's G and c."""
     system, engine, size = context.system, context.engine, states.shape[1]
     if len(states) == 1:
         return np.zeros(0, int), np.zeros((0, size, size)), np.zeros((0, size))
-    if affine := system.model.affine():
-        matrix, offset, counts = affine
-        whole = np.block([[sparse.csr_array(matrix).toarray(), offset[:, None]], [np.zeros(size), 1]])
-        distinct = np.unique(counts) if np.ptp(counts) else counts[:1]
-        powers = np.array([np.linalg.matrix_power(whole, count) for count in distinct])
-        return np.searchsorted(distinct, counts), powers[:, :-1, :-1], powers[:, :-1, -1]
+    affine = system.model.affine()
+    if affine:
+        return _repeated_steps(*affine)
     largest = np.abs(states).max(axis=0)
     reach = precision.model_reach(system, largest, largest, typical_changes(system)[None])
     tasks = [
@@ -106,6 +114,27 @@ def limited_rows(system: System, limits: Limits, states: Array) -> Rows:
     return Rows(rows, times, np.vecdot(rows, states[times]) - limits.excess(states))
 
 
+def _error_roots(system: System, ranks: Array, size: int) -> Array:
+    """L (U, n, r), padded with zeros: L L' is B for the first kind of step, and Q for the later ones."""
+    roots = np.zeros((len(ranks), size, ranks.max()))
+    if system.background_error:
+        roots[0, :, : ranks[0]] = system.background_error.rows().T
+    errors, later = system.model_error, roots[1:]
+    if errors and len(later):
+        for root, intervals in errors.groups():
+            later[intervals, :, : root.rank] = root.rows().T
+        later *= errors.weights[: len(later), None, None]
+    return roots
+
+
+def _joined(groups: list[Rows]) -> Rows:
+    """All the rows in turn. If only one group has any, it is not copied."""
+    groups = [group for group in groups if len(group.times)] or groups
+    if len(groups) == 1:
+        return groups[0]
+    return Rows(*map(np.concatenate, zip(*groups, strict=True)))
+
+
 def chain_about(context: Context, states: Array, precision: Precision, groups: list[Rows]) -> tuple[Chain, Array]:
     """The chain with these `groups` of rows, and its values' targets."""
     system, size = context.system, states.shape[1]
@@ -114,19 +143,11 @@ def chain_about(context: Context, states: Array, precision: Precision, groups: l
     if errors and not errors.constant:  # Each interval is then a kind of its own.
         kinds, transitions, offsets = np.arange(len(kinds)), transitions[kinds], offsets[kinds]
     ranks = system.noise_ranks()[: len(offsets) + 1]
-    roots = np.zeros((len(ranks), size, ranks.max()))
-    if system.background_error:
-        roots[0, :, : ranks[0]] = system.background_error.rows().T
-    if errors and len(offsets):
-        for root, intervals in errors.groups():
-            roots[1:][intervals, :, : root.rank] = root.rows().T
-        roots[1:] *= errors.weights[: len(offsets), None, None]
-    groups = [group for group in groups if len(group.times)] or groups
-    rows, times, targets = groups[0] if len(groups) == 1 else map(np.concatenate, zip(*groups, strict=True))
-    transitions, offsets = (
-        np.concatenate([np.zeros((1, size, size)), transitions]),
-        np.vstack([system.background, offsets]),
-    )
+    roots = _error_roots(system, ranks, size)
+    rows, times, targets = _joined(groups)
+    # A first kind of step leads from nothing to the background.
+    transitions = np.concatenate([np.zeros((1, size, size)), transitions])
+    offsets = np.vstack([system.background, offsets])
     chain = Chain(np.concatenate([[0], kinds + 1]), transitions, offsets, roots, ranks, rows, times)
     padded = np.zeros(chain.control_count + len(targets))
     padded[chain.control_count :] = targets

@@ -104,8 +104,11 @@ class Robust(Method):
         size, times = system.layout.size, len(system.times)
         if self.l1_radius:
             return 8 * 16 * times * size
-        limits = sum(2 * limits.lower.size for limits in system.constraints) + 2 * times * size * bool(system.bounds)
-        rows = system.observation_count + limits + times * size * bool(self.sparsity)
+        rows = system.observation_count + sum(2 * limits.lower.size for limits in system.constraints)
+        if system.bounds:
+            rows += 2 * times * size
+        if self.sparsity:
+            rows += times * size
         return 8 * (times * size * (6 * size + 20) + rows * (3 * size + 20))
 
     def _loss(self, name: LossName) -> Loss:
@@ -160,13 +163,16 @@ class Robust(Method):
             }
             if problem.limit_count:
                 row["violation"] = max(float(state.residuals[problem.limited].max()), 0.0)
-        last = len(state.rows) + 1 >= self.iterations
-        return replace(state, rows=(*state.rows, row), stop_reason=state.stop_reason or "max_iterations" * last)
+        rows, stop_reason = (*state.rows, row), state.stop_reason
+        if not stop_reason and len(rows) >= self.iterations:
+            stop_reason = "max_iterations"
+        return replace(state, rows=rows, stop_reason=stop_reason)
 
     def _descend(self, system: System, state: RobustState, radius: float) -> tuple[RobustState, dict[str, Any]]:
         cost = Quadratic(system)
         found = within_ball(cost, state.states, self._sparse_weights(system), radius, self.tolerance, _BALL_STEPS)
-        state = replace(state, states=found.point.reshape(state.states.shape), stop_reason="solved" * found.converged)
+        stop_reason = "solved" if found.converged else ""
+        state = replace(state, states=found.point.reshape(state.states.shape), stop_reason=stop_reason)
         return state, {"cost": cost.cost(found.point), "inner_iterations": found.iterations}
 
     def _move(self, context: Context, state: RobustState, problem: Convex, solved: Solved) -> tuple[RobustState, float]:
@@ -282,5 +288,6 @@ def _stuck(rows: Sequence[dict[str, Any]]) -> bool:
 
 def _conflict(system: System, excess: Array, solved: Solved) -> str:
     places = [(limits.name, k) for limits in linearized.inequalities(system) for k in limits.time_index()]
-    name, k = places[worst := int((excess / solved.units).argmax())]
+    worst = int((excess / solved.units).argmax())
+    name, k = places[worst]
     return f"The best compromise exceeds the {name} by {excess[worst]:.3g} at time {system.times.label(k)}."
