@@ -37,10 +37,10 @@ def scattered_factor(
     """F (at most `rank`, cells), with F'F near the correlation. A dimension with no positions counts as levels."""
     places = [place.variable for place in scattered_places(layout, field)]
     sizes = dict(zip(field.dims, field.shape, strict=True))
-    others = [dim for dim in field.dims if all(dim not in place.dims for place in places)]
-    if len(others) > 1:
-        raise InputError(f"{what}: only one of the dimensions {others} of '{field.name}' can be its levels.")
-    levels = xr.Variable(others, np.arange(sizes[others[0]]) if others else 0)
+    level_dims = [dim for dim in field.dims if all(dim not in place.dims for place in places)]
+    if len(level_dims) > 1:
+        raise InputError(f"{what}: only one of the dimensions {level_dims} of '{field.name}' can be its levels.")
+    levels = xr.Variable(level_dims, np.arange(sizes[level_dims[0]]) if level_dims else 0)
     *pair, level = (field.pack(v.set_dims(sizes).transpose(*field.dims).values) for v in (*places, levels))
     points, count = np.column_stack(pair).astype(float), len(level)
     if scattered_coordinates(layout, field):
@@ -54,7 +54,8 @@ def scattered_factor(
         return function(cdist(points[index : index + 1], points)[0] / length) * powers[np.abs(level - level[index])]
 
     _, factor, left = greedy_factor(column, np.ones(count), min(rank, count))
-    if (captured := 1 - left.mean()) < _ENOUGH:
+    captured = 1 - left.mean()
+    if captured < _ENOUGH:
         message = f"{what}: {rank} modes hold only {captured:.0%} of the variance of '{field.name}'. Raise the rank."
         warnings.warn(message, FitWarning, stacklevel=2)
     return factor

@@ -74,9 +74,15 @@ class Spatial(Settings, Covariance):
             raise InputError(f"{what} has a vertical_correlation, but no coordinate is a depth, level or the like.")
         order = [*vertical, *(index for index in range(len(axes)) if index not in vertical)]
         horizontal = HorizontalRoot([axes[index] for index in order[len(vertical) :]], function, length, what)
-        levels = np.arange(field.shape[vertical[0]] if vertical else 1)
-        values, vectors = np.linalg.eigh(self.vertical_correlation ** np.abs(levels[:, None] - levels))
-        return _FieldRoot(field, order, (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T, horizontal, std)
+        levels = field.shape[vertical[0]] if vertical else 1
+        return _FieldRoot(field, order, _vertical_root(self.vertical_correlation, levels), horizontal, std)
+
+
+def _vertical_root(neighbours: float, count: int) -> Array:
+    """The symmetric square root (count, count) of C_ij = neighbours^|i - j|."""
+    levels = np.arange(count)
+    values, vectors = np.linalg.eigh(neighbours ** np.abs(levels[:, None] - levels))
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 @dataclass
@@ -100,16 +106,14 @@ class _FieldRoot(Root):
         lead = white.shape[:-1]
         fields = self._mix_levels(self.horizontal.colour(white.reshape(-1, *self.horizontal.padded)), math.prod(lead))
         fields = fields.reshape(len(fields), *(self.field.shape[index] for index in self.order))
-        return (
-            self.field.pack(fields.transpose(0, *1 + np.argsort(self.order))).reshape(*lead, len(self.std)) * self.std
-        )
+        fields = fields.transpose(0, *1 + np.argsort(self.order))
+        return self.field.pack(fields).reshape(*lead, len(self.std)) * self.std
 
     def transpose(self, vectors: Array) -> Array:
         lead = vectors.shape[:-1]
         fields = np.zeros((math.prod(lead), math.prod(self.field.shape)))
-        fields[:, slice(None) if self.field.cells is None else self.field.cells] = (vectors * self.std).reshape(
-            -1, len(self.std)
-        )
+        cells = slice(None) if self.field.cells is None else self.field.cells
+        fields[:, cells] = (vectors * self.std).reshape(-1, len(self.std))
         fields = fields.reshape(-1, *self.field.shape).transpose(0, *(1 + index for index in self.order))
         fields = self._mix_levels(fields, len(fields)).reshape(-1, *self.horizontal.shape)
         return self.horizontal.transpose(fields).reshape(*lead, self.rank)
@@ -123,6 +127,5 @@ class _FieldRoot(Root):
     def cells(self, state_cells: Array) -> Array:
         numbers = np.arange(math.prod(self.field.shape)).reshape(self.field.shape).transpose(self.order)
         numbers = numbers.reshape(len(self.vertical), *self.horizontal.shape)
-        return (
-            self.field.first_cell + numbers[np.ix_(np.arange(len(numbers)), *self.horizontal.nearest_points())].ravel()
-        )
+        nearest = numbers[np.ix_(np.arange(len(numbers)), *self.horizontal.nearest_points())]
+        return self.field.first_cell + nearest.ravel()

@@ -51,6 +51,17 @@ def _once_around(axis: Axis) -> Axis:
     return replace(axis, values=axis.values[turns < 1 - 1e-6])
 
 
+def _chords(latitudes: Array, longitude_lags: Array) -> Array:
+    """Straight distances (..., rows, rows) through the unit sphere, between `latitudes` (rows,). All in degrees.
+
+    chord^2 = (the chord on one meridian)^2 + 4 cos(latitude_i) cos(latitude_j) sin^2(lag / 2)
+    """
+    meridian = unit_vectors(latitudes, np.zeros(1))
+    along = np.sum((meridian[:, None] - meridian) ** 2, axis=-1)
+    across = 4 * np.outer(meridian[:, 0], meridian[:, 0]) * np.sin(np.radians(longitude_lags) / 2) ** 2
+    return np.sqrt(along + np.abs(across))
+
+
 class HorizontalRoot:
     """Maps whitened fields (..., *padded) to fields (..., *shape) of unit variance, over `axes` in their order."""
 
@@ -73,7 +84,8 @@ class HorizontalRoot:
         self._order = sorted(range(len(axes)), key=lambda index: self._rings[index] is not None)
         self._counts = tuple(ring.count for ring in self._rings if ring)
         self._rows = math.prod(self.padded) // math.prod(self._counts)
-        if (values := self._rows * math.prod(self.padded)) > _MOST_VALUES:
+        values = self._rows * math.prod(self.padded)
+        if values > _MOST_VALUES:
             raise InputError(
                 f"{what} would need {8 * values / 1e9:,.0f} GB. Use evenly spaced axes, fewer latitudes, or a "
                 "length that is not far beyond the grid's size."
@@ -94,22 +106,35 @@ class HorizontalRoot:
 
     def _kernel(self) -> Array:
         """The correlation (*counts, rows, rows) at each lag of the rings, between points of the other axes."""
-        others = [axis for axis, ring in zip(self._axes, self._rings, strict=True) if not ring]
-        points = dict(zip(map(id, others), np.meshgrid(*(a.values for a in others), indexing="ij"), strict=True))
-        steps = iter(np.ix_(*(np.fft.fftfreq(count, 1 / count) for count in self._counts), np.zeros(1), np.zeros(1)))
-        lags, periods, own = [], [], {}
-        for axis, ring in zip(self._axes, self._rings, strict=True):
-            values = own[axis.kind] = np.zeros(0) if ring else points[id(axis)].ravel()
-            lags.append(ring.spacing * next(steps) if ring else values[:, None] - values)
-            periods.append(ring.count * ring.spacing if ring else axis.period)
-        if self._sphere:
-            longitude = lags[[axis.kind for axis in self._axes].index("longitude")]
-            latitude, half = own["latitude"], np.sin(np.radians(longitude) / 2)
-            meridian = unit_vectors(latitude, np.zeros(1))
-            across = 4 * np.outer(meridian[:, 0], meridian[:, 0]) * half**2
-            chord = np.sqrt(np.sum((meridian[:, None] - meridian) ** 2, axis=-1) + np.abs(across))
-            return self._function(EARTH_RADIUS_KM * chord / self._length)
-        # Summing over the periodic images keeps the correlation positive definite.
+        points = self._matrix_points()
+        lags = self._lags(points)
+        if not self._sphere:
+            return self._planar_kernel(lags)
+        kinds = [axis.kind for axis in self._axes]
+        chords = _chords(points[kinds.index("latitude")], lags[kinds.index("longitude")])
+        return self._function(EARTH_RADIUS_KM * chords / self._length)
+
+    def _matrix_points(self) -> dict[int, Array]:
+        """For each axis that is no ring, by its number: the coordinate (rows,) of every point that such axes span."""
+        numbers = [number for number, ring in enumerate(self._rings) if not ring]
+        grids = np.meshgrid(*(self._axes[number].values for number in numbers), indexing="ij")
+        return {number: grid.ravel() for number, grid in zip(numbers, grids, strict=True)}
+
+    def _lags(self, points: dict[int, Array]) -> list[Array]:
+        """The signed distances along each axis. They broadcast to (*counts, rows, rows)."""
+        signed_steps = [np.fft.fftfreq(count, 1 / count) for count in self._counts]
+        ring_steps = iter(np.ix_(*signed_steps, np.zeros(1), np.zeros(1)))
+        return [
+            ring.spacing * next(ring_steps) if ring else points[number][:, None] - points[number]
+            for number, ring in enumerate(self._rings)
+        ]
+
+    def _planar_kernel(self, lags: list[Array]) -> Array:
+        """The sum of function(|lag + k period| / length) over whole turns k, which keeps it positive definite."""
+        periods = [
+            ring.count * ring.spacing if ring else axis.period
+            for axis, ring in zip(self._axes, self._rings, strict=True)
+        ]
         turns = [math.floor(self._reach / period + 0.5) if period else 0 for period in periods]
         lags = [(lag + p / 2) % p - p / 2 if p else lag for lag, p in zip(lags, periods, strict=True)]
         kernel = np.zeros((*self._counts, self._rows, self._rows))
@@ -119,6 +144,10 @@ class HorizontalRoot:
         return kernel
 
     def _factor(self) -> None:
+        """At each wavenumber the kernel's transform (rows, rows) is V diag(amplitudes^2) V'.
+
+        The root is V diag(amplitudes) V'. The weakest modes are dropped, and `_scale` restores the unit variance.
+        """
         kernel, rings = self._kernel(), range(len(self._counts))
         spectrum = fft.rfftn(kernel, axes=rings).real if self._counts else kernel
         values, self._vectors = np.linalg.eigh(spectrum)

@@ -20,9 +20,7 @@ def brackets(latitudes: Array, longitudes: Array, latitude: Array, longitude: Ar
     Together the two weights are those of bilinear interpolation in the cell.
     """
     nodes = unit_vectors(latitudes, longitudes)
-    lower = np.indices([size - 1 + _closes(nodes, axis) for axis, size in enumerate(latitudes.shape)]).reshape(2, -1)
-    upper = (lower + 1) % np.array(latitudes.shape)[:, None]
-    corners = np.stack([j * latitudes.shape[1] + i for j in (lower[0], upper[0]) for i in (lower[1], upper[1])])
+    lower, upper, corners = _cells(nodes)
     points = nodes.reshape(-1, 3)[corners]
     known = np.flatnonzero(np.isfinite(points).all(axis=(0, 2)))
     centres = points[:, known].mean(axis=0)
@@ -50,6 +48,16 @@ def brackets(latitudes: Array, longitudes: Array, latitude: Array, longitude: Ar
     return [(lower[axis, cells], upper[axis, cells], weights[axis]) for axis in (0, 1)]
 
 
+def _cells(nodes: Array) -> tuple[Array, Array, Array]:
+    """For `nodes` (J, I, 3): each cell's lower and upper indices (2, c), and its corners' flat ones (4, c)."""
+    shape = nodes.shape[:2]
+    counts = [size if _closes(nodes, axis) else size - 1 for axis, size in enumerate(shape)]
+    lower = np.indices(counts).reshape(2, -1)
+    upper = (lower + 1) % np.array(shape)[:, None]
+    corners = np.stack([j * shape[1] + i for j in (lower[0], upper[0]) for i in (lower[1], upper[1])])
+    return lower, upper, corners
+
+
 def _closes(nodes: Array, axis: int) -> bool:
     """Whether the last line of the grid lies beside the first, as around the globe."""
     if nodes.shape[axis] < 4:
@@ -70,17 +78,17 @@ def _offsets(latitudes: Array, longitudes: Array, latitude: Array, longitude: Ar
 
 
 def _invert_bilinear(corners: Array) -> Array:
-    """(s, t) (2, p) at which the bilinear map through corners 00, 01, 10 and 11 is zero. NaN outside the cell."""
+    """(s, t) (2, p) at which the bilinear map through corners 00, 01, 10 and 11 is zero. NaN outside the cell.
+
+    The map is origin + s along_s + t along_t + s t twist, for complex `corners` (4, p).
+    """
     origin, along_t, along_s = corners[0], corners[1] - corners[0], corners[2] - corners[0]
     twist = corners[3] - corners[2] - along_t
     s, t = np.full((2, len(origin)), 0.5)
     with np.errstate(all="ignore"):
         for _ in range(8):  # Newton's method
-            miss, by_s, by_t = (
-                origin + s * along_s + t * (along_t + s * twist),
-                along_s + t * twist,
-                along_t + s * twist,
-            )
+            by_s, by_t = along_s + t * twist, along_t + s * twist
+            miss = origin + s * along_s + t * by_t
             area = (by_s.conj() * by_t).imag
             area = np.where(area == 0, np.inf, area)
             s, t = s - (miss.conj() * by_t).imag / area, t - (by_s.conj() * miss).imag / area

@@ -33,7 +33,8 @@ class Axis:
         order = np.argsort(self.values)
         nodes = self.values[order]
         slack = 1e-6 * np.diff(nodes).min() if len(nodes) > 1 else 1e-6 * abs(nodes[0])
-        if wrap := 360.0 if self.kind == "longitude" else self.period:
+        wrap = 360.0 if self.kind == "longitude" else self.period
+        if wrap:
             positions = nodes[0] - slack + (positions - nodes[0] + slack) % wrap
         if self.period and nodes[-1] < nodes[0] + self.period:
             nodes, order = np.append(nodes, nodes[0] + self.period), np.append(order, order[0])
@@ -98,8 +99,11 @@ def _axis(field: Field, dim: str, size: int, given: xr.DataArray | None) -> Axis
         raise InputError(f"The coordinate '{dim}' of '{field.name}' is not numeric, so it gives no positions.")
     attrs = coordinate.attrs
     values, kind = coordinate.values.astype(float), kind_of(coordinate.name, attrs)
-    # DART's one-dimensional models live on a ring of length 1.
-    period = float(attrs["period"]) if "period" in attrs else 1.0 if attrs.get("short_name") == "loc1d" else None
+    period: float | None = None
+    if "period" in attrs:
+        period = float(attrs["period"])
+    elif attrs.get("short_name") == "loc1d":  # DART's one-dimensional models live on a ring of length 1.
+        period = 1.0
     if kind == "longitude":
         values, period = _unwrapped(values)
     steps = np.diff(np.sort(values) if kind == "longitude" else values)

@@ -27,7 +27,8 @@ class LocalizedRoot(Root):
         bins = np.nan_to_num(np.floor((bins - np.nan_to_num(bins).min(axis=0)) * _CENTRES_A_RADIUS), nan=-1)
         centres = placed[np.sort(np.unique(bins, axis=0, return_index=True)[1])]
         self._cells = layout.cells[centres] if len(centres) > 1 else np.full(1, NOWHERE)
-        half = Taper(taper.frame, widths[0] / 2, taper.vertical_radius and taper.vertical_radius / 2)
+        half_vertical = None if taper.vertical_radius is None else taper.vertical_radius / 2
+        half = Taper(taper.frame, taper.radius / 2, half_vertical)
         bumps = sparse.lil_array((layout.size, len(centres)))
         bumps[np.setdiff1d(np.arange(layout.size), placed)] = 1.0  # What has no position overlaps all.
         total = bumps.tocsr()

@@ -61,7 +61,12 @@ class Frame:
         if not self._axes and not vertical:
             raise InputError("radius is set, but no field has a horizontal dimension.")
         self.sphere = bool(self._axes) and self._axes[0].kind == "latitude"
-        self.periods = np.array([0.0] * 3 if self.sphere else [axis.period or 0.0 for axis in self._axes] or [0.0])
+        if self.sphere:  # Positions are embedded in three dimensions, where nothing wraps.
+            self.periods = np.zeros(3)
+        elif self._axes:
+            self.periods = np.array([axis.period or 0.0 for axis in self._axes])
+        else:
+            self.periods = np.zeros(1)
 
     def _columns(self, field: Field, axes: list[Axis]) -> list[int]:
         """Which of the frame's horizontal axes each of the field's is."""

@@ -138,26 +138,32 @@ class Sites:
 
     def groups(self, taper: Taper, observations: Array) -> Iterator[Group]:
         """The analyses for observations at these positions. They are kept for the next time, if they are few."""
-        if (kept := self._kept) and np.array_equal(kept[0], observations, equal_nan=True):
+        kept = self._kept
+        if kept and np.array_equal(kept[0], observations, equal_nan=True):
             yield from kept[1]
             return
         groups, entries = [], 0
         for group in self._search(Neighbours(taper, observations)):
             yield group
-            if (entries := entries + group.weights.size) <= 8 * _BLOCK_ENTRIES:
+            entries += group.weights.size
+            if entries <= 8 * _BLOCK_ENTRIES:
                 groups.append(group)
         self._kept = (observations, groups) if entries <= 8 * _BLOCK_ENTRIES else None
 
     def _search(self, neighbours: Neighbours) -> Iterator[Group]:
         for sites, indices, weights in neighbours.of(self._positions[: self._placed]):
-            if (reached := weights.any(axis=1)).any():
+            reached = weights.any(axis=1)
+            if reached.any():
                 yield Group(self._columns(sites)[reached], indices[reached], weights[reached])
         for site in range(self._placed, len(self._positions)):
             blocks = list(neighbours.of(neighbours.stand_ins(self._positions[site])))
-            width = max(weights.shape[1] for _, _, weights in blocks)
-            indices, weights = (
-                np.vstack([np.pad(array, [(0, 0), (0, width - array.shape[1])]) for array in arrays])
-                for arrays in ([block[1] for block in blocks], [block[2] for block in blocks])
-            )
+            indices = _stacked([block[1] for block in blocks])
+            weights = _stacked([block[2] for block in blocks])
             if weights.any():
                 yield Group(self._columns(slice(site, site + 1)), indices, weights, averaged=True)
+
+
+def _stacked(blocks: list[Array]) -> Array:
+    """The rows of all `blocks`, padded with zeros to the widest."""
+    width = max(block.shape[1] for block in blocks)
+    return np.vstack([np.pad(block, [(0, 0), (0, width - block.shape[1])]) for block in blocks])

@@ -38,9 +38,10 @@ def _positions(table: pd.DataFrame, axis: Axis, field: Field) -> Array:
         return numeric_column(table, column)
     if len(axis.values) == 1:
         return np.full(len(table), axis.values[0])
-    other = " (or 'lat' and 'lon', on a curvilinear grid)" * (axis.kind == "plain" and len(field.dims) > 1)
+    may_be_curvilinear = axis.kind == "plain" and len(field.dims) > 1
+    hint = " (or 'lat' and 'lon', on a curvilinear grid)" if may_be_curvilinear else ""
     raise InputError(
-        f"The observations need a '{axis.label or axis.name}' column{other} to be placed on '{field.name}' "
+        f"The observations need a '{axis.label or axis.name}' column{hint} to be placed on '{field.name}' "
         f"{field.dims}, or an 'index' column. They have {list(table)}."
     )
 

@@ -41,59 +41,62 @@ def field_named(name: str, layout: Layout, names: Mapping[str, str] | None) -> s
 
 def matched(observations: Observations, layout: Layout, calendar: str | None) -> Observations:
     """A copy for this state. With an operator, names and units are the operator's business."""
-    own = copy.copy(observations)
-    own.times = in_calendar(observations.times, calendar, "The observations' times")
-    if own.operator is None and len(own):
-        own.table = own.table.copy(deep=False)
-        if "variable" in own.table:
-            _rename(own, layout)
-        if "units" in own.table:
-            _convert_values(own, layout)
-        if "index" not in own.table:
-            _convert_positions(own, layout)
-    return own
+    result = copy.copy(observations)
+    result.times = in_calendar(observations.times, calendar, "The observations' times")
+    if result.operator is None and len(result):
+        result.table = result.table.copy(deep=False)
+        if "variable" in result.table:
+            _rename(result, layout)
+        if "units" in result.table:
+            _convert_values(result, layout)
+        if "index" not in result.table:
+            _convert_positions(result, layout)
+    return result
 
 
-def _rename(own: Observations, layout: Layout) -> None:
-    codes, spelt = pd.factorize(own.table["variable"])
+def _rename(observations: Observations, layout: Layout) -> None:
+    codes, spelt = pd.factorize(observations.table["variable"])
     present = {str(name).casefold() for name in spelt}
-    for name, field in (own.names or {}).items():
+    for name, field in (observations.names or {}).items():
         if field not in layout.fields:
             raise InputError(f"'{name}' is mapped to '{field}', which is no field. {suggest(field, layout.fields)}")
-    if own.names and not present & {name.casefold() for name in own.names}:
-        name = next(iter(own.names))
+    if observations.names and not present & {name.casefold() for name in observations.names}:
+        name = next(iter(observations.names))
         raise InputError(f"'{name}' is mapped to a field, but the observations lack it. {suggest(name, spelt)}")
-    fields = [field_named(str(name), layout, own.names) for name in spelt]
-    if None in fields and own.names is None:
+    fields = [field_named(str(name), layout, observations.names) for name in spelt]
+    if None in fields and observations.names is None:
         first = fields.index(None)
         raise InputError(
             f"Observations, row {np.argmax(codes == first)}: the state has no field '{spelt[first]}'. "
             f"{suggest(str(spelt[first]), layout.fields)} Map the variables to use, as in --name "
             f"{spelt[first]}={next(iter(layout.fields))} (names={{...}}); others are then flagged and left out."
         )
-    own.no_field = np.array([*(field is None for field in fields), False])[codes]
+    observations.no_field = np.array([*(field is None for field in fields), False])[codes]
     renamed = [field or name for field, name in zip(fields, spelt, strict=True)]
     if renamed != list(spelt):
-        own.table["input_variable"] = own.table["variable"]
-        own.table["variable"] = np.array([*renamed, None], object)[codes]
+        observations.table["input_variable"] = observations.table["variable"]
+        observations.table["variable"] = np.array([*renamed, None], object)[codes]
 
 
-def _convert_values(own: Observations, layout: Layout) -> None:
-    factors, offsets = np.ones(len(own)), np.zeros(len(own))
-    units = np.array(own.table["units"].fillna(""), object)
-    for field, rows in rows_by_field(own.table, layout):
+def _convert_values(observations: Observations, layout: Layout) -> None:
+    factors, offsets = np.ones(len(observations)), np.zeros(len(observations))
+    units = np.array(observations.table["units"].fillna(""), object)
+    for field, rows in rows_by_field(observations.table, layout):
         wanted = str(field.attrs.get("units", ""))
         codes, stated = pd.factorize(units[rows])
         # Where the field does not say, the rows must still agree with each other.
         wanted = wanted or next(filter(None, stated), "")
         pairs = [require_conversion(str(unit), wanted, "Observations", f"'{field.name}'") for unit in stated]
-        (factors[rows], offsets[rows]), units[rows] = np.array(pairs)[codes].T, wanted
-    if own.covariance is not None and (factors != 1).any():
+        factors[rows], offsets[rows] = np.array(pairs)[codes].T
+        units[rows] = wanted
+    if observations.covariance is not None and (factors != 1).any():
         raise InputError("Observations with a covariance must be in their field's units. Convert them first.")
-    own.values, own.std = own.values * factors + offsets, None if own.std is None else own.std * factors
-    own.table["value"], own.table["units"] = own.values, units
-    if "variance" in own.table:
-        own.table["variance"] = numeric_column(own.table, "variance") * factors**2
+    observations.values = observations.values * factors + offsets
+    if observations.std is not None:
+        observations.std = observations.std * factors
+    observations.table["value"], observations.table["units"] = observations.values, units
+    if "variance" in observations.table:
+        observations.table["variance"] = numeric_column(observations.table, "variance") * factors**2
 
 
 def _sense(coordinate: xr.DataArray) -> Sense | None:
@@ -103,33 +106,44 @@ def _sense(coordinate: xr.DataArray) -> Sense | None:
     return "height" if length and below_zero else sense
 
 
-def _convert_positions(own: Observations, layout: Layout) -> None:
+def _vertical_signs(coordinate: xr.DataArray) -> dict[str, float]:
+    """The names of columns that can stand for a vertical coordinate: 1 if they run its way, and -1 if against it."""
+    sense = _sense(coordinate)
+    if not sense:
+        return {}
+    signs = dict.fromkeys(SENSES[sense], 1.0)
+    opposite: dict[Sense, Sense] = {"depth": "height", "height": "depth"}
+    if sense in opposite:
+        signs |= dict.fromkeys(SENSES[opposite[sense]], -1.0)
+    return signs
+
+
+def _convert_positions(observations: Observations, layout: Layout) -> None:
     """Give the table a column in each coordinate's own name, unit and direction, where it has one that says as much."""
-    given = own.table.copy(deep=False)
+    given = observations.table.copy(deep=False)
     columns = {str(column).lower(): str(column) for column in given.columns}
-    for column, unit in own.position_units.items():
+    for column, unit in observations.position_units.items():
         if kind_of(column, {}) in NAMES and unit.lower().startswith("rad") and column in given:
-            own.table[column] = np.degrees(numeric_column(given, column))
+            observations.table[column] = np.degrees(numeric_column(given, column))
     for name, coordinate in layout.coords.coords.items():
         kind = kind_of(name, coordinate.attrs)
         if coordinate.ndim != 1 or coordinate.dtype.kind not in "fiu" or kind not in ("vertical", "plain"):
             continue
-        sources = [(columns[str(name).lower()], 1.0)] if str(name).lower() in columns else []
-        if not sources and kind == "vertical" and (sense := _sense(coordinate)):
-            others: dict[Sense, Sense] = {"depth": "height", "height": "depth"}
-            signs = dict.fromkeys(SENSES[sense], 1.0)
-            signs |= dict.fromkeys(SENSES[others[sense]] if sense in others else (), -1.0)
-            sources = [(columns[alias], sign) for alias, sign in signs.items() if alias in columns]
-        elif not sources or sources[0][0] not in own.position_units:
-            continue
-        found = [sign * _in_units(own, given, column, coordinate) for column, sign in sources]
-        if found:  # Rows may differ in the column that they fill.
-            own.table[sources[0][0] if sources[0][0].lower() == str(name).lower() else name] = reduce(
-                lambda first, other: np.where(np.isnan(first), other, first), found
-            )
+        namesake = columns.get(str(name).lower())
+        if namesake is not None and namesake in observations.position_units:
+            observations.table[namesake] = _in_units(observations, given, namesake, coordinate)
+        elif namesake is None and kind == "vertical":
+            signs = _vertical_signs(coordinate)
+            found = [
+                sign * _in_units(observations, given, columns[alias], coordinate)
+                for alias, sign in signs.items()
+                if alias in columns
+            ]
+            if found:  # Rows may differ in the column that they fill.
+                observations.table[name] = reduce(lambda first, other: np.where(np.isnan(first), other, first), found)
 
 
-def _in_units(own: Observations, table: pd.DataFrame, column: str, coordinate: xr.DataArray) -> Array:
-    stated, wanted = own.position_units.get(column, ""), str(coordinate.attrs.get("units", ""))
+def _in_units(observations: Observations, table: pd.DataFrame, column: str, coordinate: xr.DataArray) -> Array:
+    stated, wanted = observations.position_units.get(column, ""), str(coordinate.attrs.get("units", ""))
     factor, offset = require_conversion(stated, wanted, f"The positions '{column}'", f"'{coordinate.name}'")
     return factor * numeric_column(table, column) + offset
