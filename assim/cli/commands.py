@@ -103,12 +103,16 @@ def submit(arguments: Namespace) -> None:
     else:
         command, marks = ["run"], experiment.marks()
     command.append(f"--checkpoint-every={Options(checkpoint_every=arguments.checkpoint_every).checkpoint_every:g}")
-    output = Path(_output(arguments, "_sweep" * (command[0] == "sweep"))).expanduser().absolute()
+    suffix = "_sweep" if command[0] == "sweep" else ""
+    output = Path(_output(arguments, suffix)).expanduser().absolute()
     submission = Submission(experiment, arguments.cluster, output, command, marks, arguments.overwrite)
     if arguments.dry_run:
         scripts = submission.scripts()
         submission.check_files()
-        print(json.dumps(scripts) if arguments.json else "\n".join(scripts.values()), end="\n" * arguments.json)
+        if arguments.json:
+            print(json.dumps(scripts))
+        else:
+            print("\n".join(scripts.values()), end="")
         return
     job, scheduler = submission.send(), submission.cluster.scheduler
     figures = {"status": "submitted", "job": job, "output": str(output), "folder": str(submission.folder)}

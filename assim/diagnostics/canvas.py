@@ -19,7 +19,8 @@ class _Figure(Figure):
     """Shows itself in a notebook, with no need of pyplot or its backends."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(image := io.BytesIO(), format="png", dpi=100)
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=100)
         return image.getvalue()
 
 

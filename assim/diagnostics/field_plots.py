@@ -35,7 +35,8 @@ class FieldView:
         if self.name not in analysis.data_vars:
             raise InputError(f"The result has no field '{name}'. {suggest(self.name, analysis.data_vars)}")
         self.analysis, self.rows = analysis[self.name], rows[rows["variable"] == self.name]
-        time = analysis[stated] if (stated := time_name(analysis)) else xr.DataArray()
+        stated = time_name(analysis)
+        time = analysis[stated] if stated else xr.DataArray()
         self.time_dim = time.dims[0] if time.dims and time.dims[0] in self.analysis.dims else None
         self.times = time.values.ravel() if stated else np.zeros(0)
         self.dims = [str(dim) for dim in self.analysis.dims if dim != self.time_dim]
@@ -143,9 +144,10 @@ def series(
             rows["value"].to_numpy(),
             3.5,
         )
-    axes.set_title(
-        ", ".join(filter(None, [plain(view.name), view.title(where), f"the last {last} times" * bool(first)]))
-    )
+    title = [plain(view.name), view.title(where)]
+    if first:
+        title.append(f"the last {last} times")
+    axes.set_title(", ".join(filter(None, title)))
     legend(axes)
     return figure
 
@@ -193,9 +195,8 @@ def maps(
     ):
         if len(coordinates) == 1:
             order = np.argsort(coordinates[0].values)
-            axes.plot(
-                coordinates[0].values[order], values.values[order], marker="." * (values.size < 30), color=ANALYSIS
-            )
+            marker = "." if values.size < 30 else ""
+            axes.plot(coordinates[0].values[order], values.values[order], marker=marker, color=ANALYSIS)
             axes.set_ylabel(label(view.analysis))
         else:
             scale = figure.colorbar(_mesh(axes, name, values, *coordinates))
@@ -238,7 +239,8 @@ def _beside(longitudes: Array, grid: Array) -> Array:
     ring = np.sort(grid[np.isfinite(grid)] % 360)
     gaps = np.diff(ring, append=ring[0] + 360)
     start = ring[gaps.argmax()] + gaps.max() / 2 - 360 if gaps.max() > 10 else np.nanmin(grid)
-    start += 360 * (start < -270)
+    if start < -270:
+        start += 360
     return start + (longitudes - start) % 360
 
 

@@ -60,15 +60,23 @@ def _shown(value: Any) -> str:
 
 def _run_panels(result: xr.DataTree, field: str | None) -> list[list[Panel]]:
     view = FieldView(result, field)
-    over_time = view.time_dim is not None and len(view.times) > 1
-    scores: list[Panel] = [partial(score_plots.errors, result)] * (result["scores"].sizes["time"] > 1)
-    scores.append(partial(score_plots.innovations, result))
+    series_row: list[Panel] = []
+    if view.time_dim is not None and len(view.times) > 1:
+        series_row.append(partial(series, result, view.name, last=_SHOWN_TIMES))
+
+    map_row: list[Panel] = []
+    if view.layout.size > 3:
+        observed = view.rows["time_index"]
+        map_row.append(partial(maps, result, view.name, time=int(observed.max()) if len(observed) else -1))
+
+    score_row: list[Panel] = []
+    if result["scores"].sizes["time"] > 1:
+        score_row.append(partial(score_plots.errors, result))
+    score_row.append(partial(score_plots.innovations, result))
     if int(rank_histogram(result).get("rank_histogram", xr.DataArray(0)).sum()) >= 30:
-        scores.append(partial(score_plots.ranks, result))
-    observed = view.rows["time_index"]
-    return [
-        [partial(series, result, view.name, last=_SHOWN_TIMES)] * over_time,
-        [partial(maps, result, view.name, time=int(observed.max()) if len(observed) else -1)] * (view.layout.size > 3),
-        scores,
-        [partial(score_plots.iterations, result)] * ("iterations" in result.children),
-    ]
+        score_row.append(partial(score_plots.ranks, result))
+
+    iteration_row: list[Panel] = []
+    if "iterations" in result.children:
+        iteration_row.append(partial(score_plots.iterations, result))
+    return [series_row, map_row, score_row, iteration_row]

@@ -34,7 +34,7 @@ def errors(result: xr.DataTree, *, into: Any = None) -> Any:
                 times[known],
                 scores[name].values[known],
                 lw=1,
-                marker="." * (len(times) < 30),
+                marker="." if len(times) < 30 else "",
                 color=colour,
                 label=meaning,
             )
@@ -96,10 +96,11 @@ def iterations(result: xr.DataTree, *, into: Any = None) -> Any:
     if "iterations" not in result.children:
         raise InputError(f"'{result.attrs.get('method')}' has no iterations.")
     table, figure = result["iterations"].to_dataset(), canvas(into, 9, 3.2)
-    if cycling := "window" in table:
+    cycling = "window" in table
+    if cycling:
         table = table.isel(iteration=table["window"].values == table["window"].values[-1])
     number, costs = np.arange(1, table.sizes["iteration"] + 1), table["cost"].values
-    panels = figure.subplots(1, 1 + ("gamma" in table), squeeze=False)[0]
+    panels = figure.subplots(1, 2 if "gamma" in table else 1, squeeze=False)[0]
     start = [result.attrs["first_guess_cost"]] if "first_guess_cost" in result.attrs and not cycling else []
     panels[0].plot(np.r_[[0] * len(start), number], np.r_[start, costs], ".-", color=ANALYSIS, label="cost")
     if "accepted" in table and (refused := ~table["accepted"].values.astype(bool)).any():
@@ -108,7 +109,7 @@ def iterations(result: xr.DataTree, *, into: Any = None) -> Any:
         panels[0].axhline(result.attrs["expected_cost"], color=FORECAST, ls="--", label="expected")
     if 0 < 20 * costs.min() < max([*start, *costs]):
         logarithmic(panels[0])
-    panels[0].set(title="Cost" + " in the last window" * cycling, ylabel="cost")
+    panels[0].set(title="Cost in the last window" if cycling else "Cost", ylabel="cost")
     legend(panels[0])
     if "gamma" in table:
         panels[1].plot(number, table["gamma"].values, ".-", color=ANALYSIS)

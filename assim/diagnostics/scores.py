@@ -87,7 +87,9 @@ def observation_rows(result: xr.DataTree) -> pd.DataFrame:
     """The observations, each with a `variable`."""
     rows = result["observations"].to_dataset().to_dataframe()
     fields = [name for name, field in result["analysis"].data_vars.items() if set(field.dims) - {"time"}]
-    return rows if "variable" in rows else rows.assign(variable=fields[0] if len(fields) == 1 else "observed")
+    if "variable" in rows:
+        return rows
+    return rows.assign(variable=fields[0] if len(fields) == 1 else "observed")
 
 
 def _of_observations(result: xr.DataTree) -> xr.Dataset:

@@ -38,7 +38,8 @@ def sweep(table: Any, score: str = "rmse", *, along: str | None = None, into: An
         if name not in known:
             raise InputError(f"The sweep has no '{name}'. {suggest(name, known)}")
     figure, labels = canvas(into, 6, 3.8), table[along].values
-    axes, numeric = figure.subplots(), labels.dtype.kind in "fiu" and bool(np.isfinite(labels).all())
+    axes = figure.subplots()
+    numeric = labels.dtype.kind in "fiu" and bool(np.isfinite(labels).all())
     x = labels if numeric else np.arange(len(labels))
     order, others = np.argsort(x), [dim for dim in settings if dim != along]
     combinations = list(itertools.product(*(range(table.sizes[dim]) for dim in others)))
@@ -60,8 +61,12 @@ def sweep(table: Any, score: str = "rmse", *, along: str | None = None, into: An
         axes.xaxis.set_minor_locator(NullLocator())
     if len(x) <= 12 or not numeric:
         axes.set_xticks(x, [f"{value:g}" if numeric else plain(value) for value in labels])
-    remarks = [f"{count} cases have no value" for count in [table[score].size - len(known)] if count]
-    remarks += [f"the first {_MOST_LINES} of {len(combinations)} lines"] * (len(combinations) > _MOST_LINES)
+    remarks = []
+    missing = table[score].size - len(known)
+    if missing:
+        remarks.append(f"{missing} cases have no value")
+    if len(combinations) > _MOST_LINES:
+        remarks.append(f"the first {_MOST_LINES} of {len(combinations)} lines")
     axes.set(xlabel=plain(along), ylabel=SCORES.get(score, score), title="; ".join(remarks))
     if len(combinations) > 1:
         axes.legend(fontsize="small", frameon=False)

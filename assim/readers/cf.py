@@ -118,19 +118,16 @@ def _rows(
         if kind == "vertical" and other not in data:
             column = sense_of(other, attrs) or str(other)
         else:
-            column = (
-                _COLUMNS.get(kind) or _ROLES.get(attrs.get("cf_role", "")) or str(other) * (other in dataset.coords)
-            )
+            column = _COLUMNS.get(kind) or _ROLES.get(attrs.get("cf_role", "")) or ""
+            if not column and other in dataset.coords:
+                column = str(other)
         if column and column not in columns and (values := features.spread(other, variable)) is not None:
             if kind in ("latitude", "longitude"):
                 values = in_degrees(xr.DataArray(values, attrs=attrs)).values
             elif kind != "time" and "units" in attrs:
-                values = (
-                    values
-                    * require_conversion(attrs["units"], units.setdefault(column, attrs["units"]), str(other), column)[
-                        0
-                    ]
-                )
+                wanted = units.setdefault(column, attrs["units"])
+                factor, _ = require_conversion(attrs["units"], wanted, str(other), column)
+                values = values * factor
             columns[column] = values
     for other in (*referenced(variable, "ancillary_variables"), f"{name}_std", "std"):
         if other in variables and (values := features.spread(other, variable)) is not None:

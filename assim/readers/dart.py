@@ -72,7 +72,8 @@ def read_dart(path: Path) -> pd.DataFrame:
     copies, flags = map(int, lines.match(r"num_copies:\s*(\d+)\s+num_qc:\s*(\d+)", "'num_copies'").groups())
     total = int(lines.match(r"num_obs:\s*(\d+)\s+max_num_obs:\s*\d+", "'num_obs'")[1])
     names = [lines.take("a copy's name").lower() for _ in range(copies + flags)]
-    if (observed := next((n for n, name in enumerate(names[:copies]) if "observation" in name), None)) is None:
+    observed = next((n for n, name in enumerate(names[:copies]) if "observation" in name), None)
+    if observed is None:
         lines.fail("no copy is named 'observation', so the file holds no observed values.")
     lines.match(r"first:\s*-?\d+\s+last:\s*-?\d+", "'first' and 'last'")
 

@@ -41,19 +41,22 @@ def take_times(sheet: Sheet, numbers: Numbers) -> Array | None:
     name = next((name for name in (*TIME_NAMES, "date") if name in sheet.columns), None)
     used = [name] if name else []
     if name and name != "date" and "date" in sheet.columns and not _has_dates(sheet, name):
-        _join(sheet, name, used := ["date", name], lambda date, clock: f"{date} {_padded(clock)}")
+        used = ["date", name]
+        _join(sheet, name, used, lambda date, clock: f"{date} {_padded(clock)}")
     elif {"year", "month"} <= set(sheet.columns) and not (name and _has_dates(sheet, name)):
         parts = [part for part in DATE_PARTS if part in sheet.columns]
         if parts != list(DATE_PARTS[: len(parts)]) or (name and len(parts) != 3):
             raise InputError(f"{sheet.source} has the columns {', '.join(parts + used)}, which don't make up a time.")
         spell = (lambda *cells: f"{'-'.join(cells[:3])} {_padded(cells[3])}") if name else _from_parts
-        _join(sheet, name := name or "year", used := parts + used, spell)
-    elif not name and (name := next((part for part in ("year", "day", "hour") if part in sheet.columns), None)):
+        name, used = name or "year", parts + used
+        _join(sheet, name, used, spell)
+    elif not name:
+        name = next((part for part in ("year", "day", "hour") if part in sheet.columns), None)
+        if name is None:
+            return None
         if len(set(DATE_PARTS) & set(sheet.columns)) > 1:
             raise InputError(f"{sheet.source} has parts of a date, but not both a year and a month.")
         used = [name]
-    if name is None:
-        return None
     times = _read(sheet, numbers, name)
     for column in used:
         del sheet.columns[column]
@@ -144,8 +147,10 @@ def _zone(text: str) -> tzinfo | None:
         return timezone(timedelta(hours=_HOURS_EAST[text.lower()])) if _HOURS_EAST[text.lower()] else UTC
     if offset := re.fullmatch(r"(?:utc|gmt)? ?([+-])([01]?\d):?([0-5]\d)?", text.lower()):
         return timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)))
+    if "/" not in text:
+        return None
     try:
-        return ZoneInfo(text if text[:1].isupper() else text.title()) if "/" in text else None
+        return ZoneInfo(text if text[:1].isupper() else text.title())
     except (ZoneInfoNotFoundError, ValueError, OSError):
         return None
 
@@ -165,7 +170,8 @@ def _dates(texts: list[str], zone: tzinfo, options: ReadOptions, refuse: Refuse)
     day_first = _day_first(parts, options, refuse)
     for code, (year, first, second, settled, seconds, stated) in parts.items():
         month, day = (second, first) if day_first and not settled else (first, second)
-        if (own := _zone(stated) if stated else zone) is None:
+        local_zone = _zone(stated) if stated else zone
+        if local_zone is None:
             refuse(code, "whose time zone is unknown or has several meanings. Write its offset, such as +02:00")
         try:
             date: Any = (
@@ -176,9 +182,9 @@ def _dates(texts: list[str], zone: tzinfo, options: ReadOptions, refuse: Refuse)
         except ValueError:
             refuse(code, f"which is no day of the {options.calendar or 'standard'} calendar")
         date += timedelta(seconds=seconds)
-        if real and own.utcoffset(date) != own.utcoffset(date.replace(fold=1)):
-            refuse(code, f"which the clocks in {own} skip or pass twice. Write its offset, such as +02:00")
-        dates[code] = date - (own.utcoffset(date if real else None) or timedelta())
+        if real and local_zone.utcoffset(date) != local_zone.utcoffset(date.replace(fold=1)):
+            refuse(code, f"which the clocks in {local_zone} skip or pass twice. Write its offset, such as +02:00")
+        dates[code] = date - (local_zone.utcoffset(date if real else None) or timedelta())
     return dates
 
 
@@ -190,7 +196,9 @@ def _parts(text: str, code: int, refuse: Refuse) -> _Parts:
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second = (int(part or 0) for part in compact.groups()[:6])
         return year, month, day, True, 3600 * hour + 60 * minute + second, compact[7]
-    if (match := _WRITTEN.fullmatch(re.sub(r"^(\d{4})(\d\d)(\d\d) ", r"\1-\2-\3 ", text))) is None:
+    hyphenated = re.sub(r"^(\d{4})(\d\d)(\d\d) ", r"\1-\2-\3 ", text)
+    match = _WRITTEN.fullmatch(hyphenated)
+    if match is None:
         refuse(code, f"which is not {_EXAMPLE}")
     words = [word for word in match.groups()[:3] if word]
     years = [word for word in words if len(word) == 4 and word.isdigit()]
@@ -201,7 +209,10 @@ def _parts(text: str, code: int, refuse: Refuse) -> _Parts:
     hours, minutes, seconds = (float((part or "0").replace(",", ".")) for part in match.groups()[3:6])
     if minutes >= 60 or seconds >= 61 or hours + minutes / 60 > 24 or (match[7] and not 1 <= hours <= 12):
         refuse(code, "whose time of day does not exist")
-    hours = hours % 12 + 12 * (match[7] == "pm") if match[7] else hours
+    if match[7] == "am":
+        hours = hours % 12
+    elif match[7] == "pm":
+        hours = hours % 12 + 12
     settled = words[0] in years or len(rest) < 2 or not rest[0].isdigit()
     return int(years[0]), first, second, settled, 3600 * hours + 60 * minutes + seconds, match[8]
 

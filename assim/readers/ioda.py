@@ -42,7 +42,8 @@ def read_ioda(groups: Mapping[str, xr.Dataset], source: str) -> pd.DataFrame:
     for column, (names, unit) in _METADATA.items():
         if found := [metadata[name] for name in names if name in metadata]:
             shared[column] = found[0]
-            units |= {column: str(found[0].attrs.get("units", unit))} if unit else {}
+            if unit:
+                units[column] = str(found[0].attrs.get("units", unit))
 
     parts = []
     for name, variable in groups["ObsValue"].variables.items():

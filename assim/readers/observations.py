@@ -157,7 +157,11 @@ def stated_errors(
         return own
     if stated is None and np.isnan(own).all():
         raise InputError(f"{label} states no errors. Give a std, as in --std 0.5 (std=0.5), or a 'std' column.")
-    errors = dict(stated) if isinstance(stated, Mapping) else {} if stated is None else {None: stated}
+    errors: dict[Any, Any] = {}
+    if isinstance(stated, Mapping):
+        errors = dict(stated)
+    elif stated is not None:
+        errors = {None: stated}
     spelt = table["variable"].fillna("") if "variable" in table else pd.Series(next(iter(layout.fields)), table.index)
     for name, error in errors.items():
         if not isinstance(error, int | float | np.number) or not 0 < error < np.inf:

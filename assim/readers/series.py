@@ -42,20 +42,24 @@ def read_series(path: Path, column: str, time_column: str | None, options: ReadO
         sheet.refuse(key, np.isinf(values).argmax(), "which is not finite")
     written = {name: cells for name, cells in sheet.columns.items() if name != key}
     if time_column is not None:
-        if (own := _named(sheet, time_column)) == key:
+        time_key = _named(sheet, time_column)
+        if time_key == key:
             raise InputError(f"'{column}' can't be both the values and the times.")
-        written = {own: written[own]}
+        written = {time_key: written[time_key]}
     sheet.columns = dict(written)
-    if len(written) == 1 and (own := next(iter(written))) not in (*TIME_NAMES, "date", *DATE_PARTS[:1]):
-        sheet.columns, sheet.spelt["time"], sheet.units["time"] = (
-            {"time": written[own]},
-            sheet.spelt[own],
-            sheet.units.get(own, ""),
-        )
-    if (times := take_times(sheet, numbers)) is None:
+    if len(written) == 1:
+        (only,) = written
+        if only not in (*TIME_NAMES, "date", *DATE_PARTS[:1]):  # It is the time, whatever its name.
+            sheet.columns = {"time": written[only]}
+            sheet.spelt["time"] = sheet.spelt[only]
+            sheet.units["time"] = sheet.units.get(only, "")
+    times = take_times(sheet, numbers)
+    if times is None:
         raise InputError(f"{path} has no column such as time, date or year. Name it with --time-column.")
-    used, sheet.columns = [name for name in written if name not in sheet.columns], written
-    if (absent := ~np.isfinite(times) if times.dtype.kind == "f" else pd.isna(times)).any():
+    used = [name for name in written if name not in sheet.columns]
+    sheet.columns = written
+    absent = ~np.isfinite(times) if times.dtype.kind == "f" else pd.isna(times)
+    if absent.any():
         sheet.refuse(used[0], absent.argmax(), "but each row needs a time")
     headers = {name: sheet.spelt[name] + (f" ({sheet.units[name]})" if name in sheet.units else "") for name in used}
     return Series(times, values, pd.DataFrame({headers[name]: written[name] for name in used}), sheet.notes)

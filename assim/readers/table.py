@@ -46,7 +46,8 @@ def long_table(sheet: Sheet, wanted: Wanted | None) -> pd.DataFrame:
             part["std"] = _column(sheet, numbers, errors[name])
         for error in {errors.get(name, "std"), "variance"} & set(sheet.columns):
             column = "variance" if error == "variance" else "std"
-            if (bad := np.isfinite(values) & ((part[column] <= 0) | np.isinf(part[column])).to_numpy()).any():
+            bad = np.isfinite(values) & ((part[column] <= 0) | np.isinf(part[column])).to_numpy()
+            if bad.any():
                 sheet.refuse(error, bad.argmax(), "but an error must be positive")
             if unit and column == "std" and error in sheet.units:
                 part["std"] *= require_conversion(
@@ -78,11 +79,10 @@ def _observed(sheet: Sheet, numbers: Numbers, wanted: Wanted | None) -> list[str
         named = [name for name in free if _mostly_numbers(*numbers.attempt(name))]
         named = named or [name for name in sheet.columns if name in ("x", "y", "z", *VERTICAL_NAMES)][-1:]
     if not named:
+        hint = " Map a column to a field, as in --name COLUMN=FIELD (names={...})." if wanted else ""
         raise InputError(
             f"{sheet.source} needs a 'value' column, or one named after a field. "
-            f"It has: {', '.join(sheet.spelt.values())}."
-            + " Map a column to a field, as in --name COLUMN=FIELD (names={...})."
-            * bool(wanted)
+            f"It has: {', '.join(sheet.spelt.values())}.{hint}"
         )
     return named
 
