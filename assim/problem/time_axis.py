@@ -44,6 +44,8 @@ def _own_times(start: Any, prior: xr.Dataset, observed: Array) -> Any:
 def merged(times: Times) -> Times:
     """Of neighbours that differ only by rounding, the more precise one, or else the first."""
     numbers, gaps = times.numbers, times.lengths
+    if gaps.min(initial=np.inf) > 1e-6 * np.abs(numbers[[0, -1]]).max():
+        return times
     rounding = rounding_of(numbers)
     close = gaps <= np.maximum(rounding[:-1], rounding[1:])
     if not close.any():

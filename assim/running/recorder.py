@@ -97,8 +97,6 @@ class Recorder:
                 raise RunError(f"The method recorded no {name.replace('_', ' ')} for time {label}.")
 
     def _keep(self, name: str, k: int, rows: Array) -> None:
-        if rows.shape[1:] != (size := self._system.layout.size,):
-            raise RunError(f"The method's {name.replace('_', ' ')} has the shape {rows.shape[1:]}, not ({size},).")
         if name not in self._recorded:
             self._recorded[name] = np.zeros(len(self._system.times), bool)
         self._recorded[name][k : k + len(rows)] = True
@@ -137,14 +135,17 @@ class Recorder:
             raise RunError(
                 f"An estimate is the 'forecast' or the 'analysis' of one of the times, not {group!r} of {k}."
             )
+        # Copies, since a method may go on to change its arrays in place.
+        mean, spread, size = np.array(mean), None if spread is None else np.array(spread), self._system.layout.size
+        if wrong := [part.shape for part in (mean, spread) if part is not None and part.shape != (size,)]:
+            raise RunError(f"The method's {group} has a mean or a spread of the shape {wrong[0]}, not ({size},).")
         first, means, spreads = self._waiting.setdefault(group, (k, [], []))
         if k != first + len(means) or (means and bool(spreads) != (spread is not None)):
             self.flush()
             first, means, spreads = self._waiting.setdefault(group, (k, [], []))
-        # Copies, since a method may go on to change its arrays in place.
-        means.append(mean := np.array(mean))
+        means.append(mean)
         if spread is not None:
-            spreads.append(spread := np.array(spread))
+            spreads.append(spread)
         if len(means) * len(mean) >= _WAITING_VALUES or not math.isfinite(
             mean.sum() + np.sum(0 if spread is None else spread)
         ):

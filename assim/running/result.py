@@ -1,5 +1,6 @@
 """The result: a DataTree in format 1."""
 
+import functools
 from dataclasses import replace
 from importlib import metadata
 from typing import Any
@@ -55,10 +56,9 @@ def _tree(problem: Assembled, recorder: Recorder, outcome: Outcome, attrs: dict[
     groups["scores"] = _scores(problem, recorder, flags).assign_coords(time=problem.system.times.values)
     if outcome.iterations:
         groups["iterations"] = iteration_table(outcome.iterations)
-    libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "xarray", "dask"))
     attrs = {
         "assim_format": RESULT_FORMAT,
-        "versions": f"assim {__version__}, {libraries}",
+        "versions": _versions(),
         "status": outcome.status,
         "burn_in": int(problem.stated.burn_in),
         **attrs,
@@ -79,6 +79,12 @@ def _tree(problem: Assembled, recorder: Recorder, outcome: Outcome, attrs: dict[
             variable.attrs["comment"] = attrs["spread_note"]
     groups = {name: storable(group) for name, group in groups.items()}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+@functools.cache
+def _versions() -> str:
+    libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "xarray", "dask"))
+    return f"assim {__version__}, {libraries}"
 
 
 def _field_groups(problem: Assembled, recorder: Recorder, link: Link) -> dict[str, xr.Dataset]:

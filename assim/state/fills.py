@@ -17,8 +17,8 @@ def _usual(values: Array) -> Array:
 
 
 def has_huge(values: Array) -> bool:
-    """A quick test, which also is true for NaN."""
-    return bool(values.size) and not (values.max() < SMALLEST_FILL and values.min() > -SMALLEST_FILL)
+    """A quick test that misses none. It also is true for NaN, and may be for values a little smaller."""
+    return not float(np.vdot(values, values)) < SMALLEST_FILL**2
 
 
 def fills_among(values: Array, size: float) -> Array:

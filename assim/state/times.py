@@ -109,7 +109,7 @@ def to_duration(step: Any, dates: bool, what: str) -> float:
 def rounding_of(numbers: Array) -> Array:
     """How far a clock's arithmetic may have moved each of these times. Some have been in single precision."""
     single = numbers.astype(np.float32)
-    was_single = (single == numbers) & (numbers % 0.125 != 0)
+    was_single = (single == numbers) & (np.rint(8 * numbers) != 8 * numbers)  # Round numbers fit in any precision.
     return np.where(was_single, 2.5 * np.spacing(np.abs(single)), 1e-12 * np.abs(numbers).max(initial=0.0))
 
 
