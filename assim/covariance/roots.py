@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from assim.errors import InputError
-from assim.support.arrays import Array
+from assim.support.arrays import Array, read_only
 
 NOWHERE = -1  # in place of a cell, for what has no position
 
@@ -148,7 +148,7 @@ class FactorRoot(Root):
         return state_cells if self.invertible else super().cells(state_cells)
 
     def rows(self) -> Array:
-        return self.factor
+        return read_only(self.factor)
 
 
 class _Rotated(Root):

@@ -77,6 +77,6 @@ def _run_panels(result: xr.DataTree, field: str | None) -> list[list[Panel]]:
         score_row.append(partial(score_plots.ranks, result))
 
     iteration_row: list[Panel] = []
-    if "iterations" in result.children:
+    if "iterations" in result.children and "cost" in result["iterations"]:
         iteration_row.append(partial(score_plots.iterations, result))
     return [series_row, map_row, score_row, iteration_row]

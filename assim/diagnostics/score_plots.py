@@ -93,8 +93,8 @@ def ranks(result: xr.DataTree, *, into: Any = None) -> Any:
 def iterations(result: xr.DataTree, *, into: Any = None) -> Any:
     """The cost and the damping gamma by iteration. For cycling 4DVAR, those of the last window."""
     require_result(result)
-    if "iterations" not in result.children:
-        raise InputError(f"'{result.attrs.get('method')}' has no iterations.")
+    if "iterations" not in result.children or "cost" not in result["iterations"]:
+        raise InputError(f"'{result.attrs.get('method')}' has no iterations with a cost.")
     table, figure = result["iterations"].to_dataset(), canvas(into, 9, 3.2)
     cycling = "window" in table
     if cycling:

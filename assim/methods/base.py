@@ -1,5 +1,6 @@
 """What a method is given, and what it gives back."""
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ import numpy as np
 
 from assim.engine.base import Engine, Handle
 from assim.engine.ensemble import as_slice
+from assim.errors import InputError
 from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.state.member_files import MemberFiles
@@ -86,6 +88,10 @@ class Context:
 
     def advance(self, members: Array, k: int) -> Array:
         """The model's step to time k, on the workers. A failure names the member (N, n)."""
+        if np.ndim(members) != 2 or not 0 < k < len(self.system.times):
+            raise InputError(
+                f"advance takes rows (N, n) to a time from 1 on, not the shape {np.shape(members)} to {k}."
+            )
         return self._map(System.advance, members, lambda part: (k, part.start))
 
     def _map(self, function: Callable[..., Array], rows: Array, arguments: Callable[[range], tuple[Any, ...]]) -> Array:
@@ -119,10 +125,16 @@ class Outcome:
     attrs: dict[str, Any] = field(default_factory=dict)
     warning: str = ""
     iterations: list[dict[str, Any]] = field(default_factory=list)  # a row of numbers for each
-    ensemble: Members | None = None
+    ensemble: Members | None = None  # a user's may be the array (N, n) itself
     factor: Array | None = None  # of the last covariance, where there is no ensemble
     narrowing: Array | None = None  # (n,), the factor by which a window's observations narrowed its last spread
     note: str = ""
+
+    def __post_init__(self) -> None:
+        if isinstance(self.ensemble, np.ndarray):
+            object.__setattr__(self, "ensemble", (len(self.ensemble), [self.ensemble]))
+        if not isinstance(self.iterations, list | tuple) or not all(isinstance(row, dict) for row in self.iterations):
+            raise InputError('iterations must be a list with a dict for each, as in [{"cost": 3.0}, {"cost": 1.0}].')
 
 
 class Method(Settings):
@@ -142,6 +154,9 @@ class Method(Settings):
         named = any("name" in vars(kind) and kind.__module__.startswith("assim.") for kind in cls.__mro__)
         if not cls.__module__.startswith("assim.") and "name" not in vars(cls) and not named:
             cls.name = cls.__name__.lower()
+        for setting in vars(cls).get("__annotations__", {}):
+            if any(inspect.isfunction(vars(kind).get(setting)) for kind in cls.__mro__[1:]):
+                raise InputError(f"{cls.__name__} can't have a setting '{setting}', which is the name of a method.")
 
     @abstractmethod
     def start(self, context: Context) -> Any:

@@ -15,7 +15,7 @@ from assim.observations.table import Observations
 from assim.state.layout import Layout, as_numbers
 from assim.state.link import Link, row_keys
 from assim.state.times import Times, rounding_of, to_numbers
-from assim.support.arrays import Array
+from assim.support.arrays import Array, read_only
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Batches(Sequence[Batch | None]):
         whole = self._whole
         assert isinstance(whole.error, DiagonalRoot)
         error = self.correlated.get(k) or DiagonalRoot(whole.error.std[rows])
-        return Batch(rows, whole.values[rows], whole.operator.select(rows, self._times.values[k]), error)
+        return Batch(rows, read_only(whole.values[rows]), whole.operator.select(rows, self._times.values[k]), error)
 
 
 class SortedObservations:

@@ -149,11 +149,16 @@ def _unchanged(state: Array) -> Array:
 def _method(method: EnsembleFilter | str | None, settings: dict[str, Any]) -> EnsembleFilter:
     if isinstance(method, EnsembleFilter):
         if settings:
-            raise InputError(f"{method!r} has its own settings. Give {next(iter(settings))} to it instead.")
+            raise InputError(
+                f"{method!r} has its own settings. Give {next(iter(settings))} to it instead, if it has that."
+            )
         return method
     name, choices = str(method or "etkf").lower(), ("etkf", "letkf", "enkf")
     if name not in choices:
-        raise InputError(f"The method {method!r} can't analyze an ensemble. Choose from: {', '.join(choices)}.")
+        raise InputError(
+            f"The method {method!r} can't analyze an ensemble. Choose from: {', '.join(choices)}, or in Python "
+            "a filter such as assim.ETKF() or your own."
+        )
     if name == "letkf" or {"radius", "vertical_radius"} & set(settings):
         return EnKS(lag=0, stochastic=True, **settings) if name == "enkf" else LETKF.from_table(settings, "")
     return (EnKF if name == "enkf" else ETKF).from_table(settings, "")

@@ -28,7 +28,7 @@ from assim.state.layout import Layout
 from assim.state.link import Link
 from assim.state.member_files import MemberFiles, Stored
 from assim.state.times import Times, as_times, calendar_of, to_numbers
-from assim.support.arrays import Array
+from assim.support.arrays import Array, read_only
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,7 +155,8 @@ def _with_limits(problem: Assembled) -> System:
         for number, given in enumerate(stated.constraints)
     )
     box = Bounds.of(stated.bounds, system.layout)
-    return replace(system, bounds=box, totals=totals_of(stated.conserve, problem.fields, box), constraints=limits)
+    totals = totals_of(stated.conserve, problem.fields, box)
+    return replace(system, background=read_only(system.background), bounds=box, totals=totals, constraints=limits)
 
 
 def _truth(problem: Assembled) -> Array | None:

@@ -56,7 +56,7 @@ class Job:
             raise InputError(f"keep_members must be true or false, not {self.keep_members!r}.")
         if self.keep_members and not method.has_members:
             raise InputError(
-                f"'{method.name}' has no members to keep. The ensemble filters, enks, cg_enkf and lm_enks have."
+                f"'{method.name}' has no members that can be kept. Ensemble filters, enks, cg_enkf and lm_enks have."
             )
         Stream(self.seed)
 

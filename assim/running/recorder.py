@@ -1,7 +1,6 @@
 """Collects a run's estimates as they come, and scores them."""
 
 import math
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -108,6 +107,8 @@ class Recorder:
         (self.groups.get(name) or self._new_group(name, len(self._system.times))).put(k, rows)
 
     def score(self, name: str, k: int | slice, value: Array | float) -> None:
+        if not name.isidentifier() or (isinstance(k, int) and np.ndim(value)):
+            raise RunError(f"A score is one number a time, under a name such as 'mean_weight'. {name!r} is not.")
         if name not in self.series:
             self.series[name] = np.full(len(self._system.times), np.nan)
         self.series[name][k] = value
@@ -147,7 +148,7 @@ class Recorder:
         if spread is not None:
             spreads.append(spread)
         if len(means) * len(mean) >= _WAITING_VALUES or not math.isfinite(
-            mean.sum() + np.sum(0 if spread is None else spread)
+            np.vdot(mean, mean if spread is None else spread)
         ):
             self.flush()
 
@@ -164,6 +165,8 @@ class Recorder:
         prefix, times = "" if group == "analysis" else "forecast_", slice(k, k + len(means))
         fields = slice(self._problem.fields.size)  # Scores leave out estimated parameters.
         self._keep(group, k, means)
+        if spreads is not None and (spreads < 0).any():
+            raise RunError(f"The method's {group} has a negative spread.")
         if spreads is not None:
             self._keep(f"{group}_spread", k, spreads)
             self.score(f"{prefix}spread", times, _root_mean_square(spreads[:, fields]))
@@ -195,23 +198,37 @@ class Recorder:
     def members(self, k: int, members: Members) -> None:
         count, blocks = members
         rows = self.groups.get("members") or self._new_group("members", count * len(self._system.times))
-        _fill(rows, k * count, (np.array(block) for block in blocks))
+        _fill(rows, k * count, (count, (np.array(block) for block in blocks)))
 
     def ending(self, outcome: Outcome) -> None:
         """The last members, or else the modes of the last covariance."""
         self.flush()
         self._require_whole()
         if outcome.ensemble:
-            _fill(self._new_group("ensemble", outcome.ensemble[0]), 0, outcome.ensemble[1])
+            _fill(self._new_group("ensemble", outcome.ensemble[0]), 0, outcome.ensemble)
         elif outcome.factor is not None:
+            _require_rows(outcome.factor, self._system.layout.size, "factor")
             modes = settled_factor(outcome.factor) if len(outcome.factor) else np.zeros((1, self._system.layout.size))
             self._new_group("covariance", len(modes)).put(0, modes)
 
 
-def _fill(rows: Rows, start: int, blocks: Iterable[Array]) -> None:
+def _fill(rows: Rows, start: int, members: Members) -> None:
+    count, blocks = members
+    end = start + count
     for block in blocks:
-        rows.put(start, block)
+        _require_rows(block, rows.size, "ensemble")
+        if start + len(block) <= end:
+            rows.put(start, block)
         start += len(block)
+    if start != end:
+        raise RunError(f"The method's ensemble has {count + start - end} members, where it says {count}.")
+
+
+def _require_rows(rows: Array, size: int, what: str) -> None:
+    if not isinstance(rows, np.ndarray) or rows.shape[1:] != (size,):
+        raise RunError(
+            f"The method's {what} must be an array with rows of {size} values, not of shape {np.shape(rows)}."
+        )
 
 
 def _stacked(rows: list[Array]) -> Array:

@@ -151,7 +151,7 @@ def smooth(
         lower, upper: Bounds on the signal.
         folds, seed: Of the cross-validation, which runs where `client`, `workers` or `cluster` say.
     """
-    settings = given(locals(), _Choices.model_fields)
+    settings = given(locals(), _Choices.model_fields, ("loss", "kernel", "order", "folds"))
     plain = {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in settings.items()}
     choices, placement = _Choices.from_table(plain, ""), Placement(client, workers, cluster)
     times, values = as_times(times, "The times"), as_numbers(values, "The values").astype(float)

@@ -13,3 +13,10 @@ def plain(array: Array, dtype: Any = None) -> Array:
     if array.flags.c_contiguous and array.flags.writeable and (dtype is None or array.dtype == dtype):
         return array
     return np.array(array, dtype, order="C")
+
+
+def read_only(array: Array) -> Array:
+    """A view that can't be changed, for what all runs of a problem share."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

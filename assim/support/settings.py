@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self, TypeVar, cast, get_args
 
 import numpy as np
@@ -136,7 +136,7 @@ class _SettingError(InputError):
 
 def suggesting(function: Function) -> Function:
     """For a public function: an unknown keyword is an InputError that offers the nearest one."""
-    known = list(inspect.signature(function).parameters)
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @functools.wraps(function)
     def checked(*args: Any, **keywords: Any) -> Any:
@@ -147,6 +147,6 @@ def suggesting(function: Function) -> Function:
     return cast(Function, checked)
 
 
-def given(arguments: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
-    """Those of a function's `arguments` that have these `names`, and are not None."""
-    return {name: arguments[name] for name in names if arguments[name] is not None}
+def given(arguments: Mapping[str, Any], names: Iterable[str], needed: Container[str] = ()) -> dict[str, Any]:
+    """Those of a function's `arguments` that have these `names`, and are not None unless they are `needed`."""
+    return {name: arguments[name] for name in names if arguments[name] is not None or name in needed}

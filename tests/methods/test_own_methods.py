@@ -38,6 +38,7 @@ def test_the_manuals_eakf_has_the_etkfs_mean_and_covariance(client, eakf, settin
     own = assim.run(problem, eakf(members=9, shuffle=True, **settings), client=client)
     etkf = assim.run(problem, assim.ETKF(members=9, **settings))
     assert own.attrs["method"] == "eakf"
+    assert own.attrs.get("warning") == etkf.attrs.get("warning")
     assert_allclose(estimate(own), estimate(etkf), atol=1e-8)
     assert_allclose(*(np.cov(result["ensemble"]["x"].T) for result in (own, etkf)), atol=1e-8)
 
@@ -138,3 +139,71 @@ def test_a_checkpoint_cannot_name_other_code(name, tmp_path):
 def test_sweeping_the_robust_smoother():
     table = assim.sweep(Gaussian(1).problem(), assim.Robust(), over={"method.loss": ["l2", "huber"]})
     assert table["cost"][0, 0] == pytest.approx(Gaussian(1).least_cost())
+
+
+@pytest.mark.parametrize(
+    ("outcome", "message"),
+    [
+        (lambda: None, "must return an assim.methods.Outcome"),
+        (lambda: Outcome(ensemble=(3, np.ones((3, 4)))), "rows of 4 values"),
+        (lambda: Outcome(ensemble=(5, [np.ones((3, 4))])), "has 3 members, where it says 5"),
+        (lambda: Outcome(factor=np.ones((4, 2))), "rows of 4 values"),
+        (lambda: Outcome(iterations={"cost": [1, 2]}), "a list with a dict"),
+    ],
+)
+def test_a_wrong_outcome_is_refused(outcome, message):
+    class Ending(Free):
+        def finish(self, context, state):
+            return outcome()
+
+    with pytest.raises((assim.InputError, assim.RunError), match=message):
+        assim.run(Gaussian(1).problem(), Ending())
+
+
+def test_its_last_members_go_on_and_its_result_plots():
+    members = np.arange(12.0).reshape(3, 4)
+
+    class Ending(Free):
+        def finish(self, context, state):
+            return Outcome(ensemble=members, iterations=[{"size": 1.0}])
+
+    case = Gaussian(1, model_error=False)
+    result = assim.run(case.problem(), Ending())
+    assert_allclose(assim.forecast(case.problem(), result, [6])["ensemble"]["x"], members @ case.M.T)
+    assert assim.plots.overview(result).axes
+
+
+def test_a_method_cannot_change_the_problem():
+    class Careless(Free):
+        def start(self, context):
+            context.system.background[:] += 1
+
+    with pytest.raises(ValueError, match="read-only"):
+        assim.run(Gaussian(1).problem(), Careless())
+    with pytest.raises(assim.InputError, match="setting 'step'"):
+
+        class Shadowing(Free):
+            step: float = 0.1
+
+
+SHIFT = 1.0
+
+
+class Shifting(assim.Filter):
+    noisy: bool = False
+
+    def analyse(self, members, innovations, rng):
+        return members + SHIFT + (rng.normal(size=members.shape) if self.noisy else 0)
+
+
+def test_draws_by_column_are_told():
+    with pytest.warns(assim.FitWarning, match="depends on the workers"):
+        assim.run(Gaussian(1).problem(), Shifting(noisy=True))
+
+
+def test_a_changed_constant_of_the_method_is_noticed(tmp_path, monkeypatch):
+    with pytest.raises(Stopped):
+        assim.run(Gaussian(1).problem(), Shifting(), output=tmp_path / "run.nc", stop_after=0)
+    monkeypatch.setitem(globals(), "SHIFT", 2.0)
+    with pytest.raises(assim.InputError, match="the method's code"):
+        assim.run(Gaussian(1).problem(), Shifting(), output=tmp_path / "run.nc", resume=True)

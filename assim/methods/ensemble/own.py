@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,16 @@ class Filter(EnsembleFilter):
         if not counted.size:
             return super().update(context, state, prior, innovations)  # All rows were rejected, so it changes nothing.
         arguments = counted, context.stream.at("analysis", k), context.system.times.label(k)
+        if (
+            k == context.system.observed_times()[0]
+            and not engine.fetch([engine.submit(_is_separable, context.shared_method, prior.parts[0], *arguments)])[0]
+        ):
+            context.record.warn(
+                "separable",
+                f"{type(self).__name__}.analyse gives an element another result when it is called again with other "
+                "elements. So the result depends on the workers, and on resuming. Treat each column of members "
+                "alike, draw random numbers only by member and by observation, and keep nothing between calls.",
+            )
         parts = [
             engine.submit(_analyse, context.shared_method, part, *arguments, lane=lane)
             for lane, part in enumerate(prior.parts)
@@ -52,13 +63,21 @@ class Filter(EnsembleFilter):
         return Update(prior, analysis)
 
 
+def _is_separable(method: Filter, tile: Array, *arguments: Any) -> bool:
+    """Whether a column's analysis is the same alone as beside another."""
+    pair = tile[:, [0, -1]].astype(float)
+    pair[:, 0] += pair[::-1, 1] - pair[:, 1].mean()  # They then differ, even if the tile has only one.
+    together, alone = _analyse(method, pair, *arguments)[:, 1], _analyse(method, pair[:, 1:], *arguments)[:, 0]
+    return bool(np.allclose(together, alone, rtol=1e-10, atol=1e-6 * np.ptp(pair[:, 1]), equal_nan=True))
+
+
 def _analyse(method: Filter, tile: Array, innovations: Array, stream: Stream, time: str) -> Array:
     who = f"{type(method).__name__}.analyse"
     try:
         members = method.analyse(tile.astype(float), innovations.copy(), stream.generator())
     except Exception as error:
         raise RunError(f"{who} raised {type(error).__name__} at time {time}: {error}") from error
-    if np.shape(members) != tile.shape:
-        given = "None" if members is None else f"the shape {np.shape(members)}"
+    if not isinstance(members, np.ndarray) or members.shape != tile.shape:
+        given = f"the shape {members.shape}" if isinstance(members, np.ndarray) else f"a {type(members).__name__}"
         raise InputError(f"{who} returned {given}, but must return members of the shape {tile.shape} that it got.")
     return np.array(members, tile.dtype, order="C")

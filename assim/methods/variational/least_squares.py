@@ -30,6 +30,9 @@ from assim.support.settings import given, suggesting
 Function = Callable[[Array], Any]
 
 
+_WITH_DEFAULTS = ("step", "cg_iterations", "kappa", "exact_probability", "iterations", "tolerance")
+
+
 class _Options(Damping):
     step: Literal["exact", "cg", "cauchy", "truncated"]
     rank: PositiveInt | None = None
@@ -82,7 +85,7 @@ def least_squares(
     Returns:
         `x`, a row for each iteration, and the attributes `cost`, `status` and `stop_reason`.
     """
-    options = _Options.from_table(given(locals(), _Options.model_fields), "")
+    options = _Options.from_table(given(locals(), _Options.model_fields, _WITH_DEFAULTS), "")
     if gradient is not None and options.gradient_std is None and options.probability is None:
         raise InputError("A noisy gradient needs gradient_std, or a fixed probability.")
     if (options.step == "truncated") != (options.rank is not None):

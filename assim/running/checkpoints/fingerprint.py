@@ -1,10 +1,12 @@
 """What a run depends on, in a few numbers, to notice a change before resuming it."""
 
+import dis
 import hashlib
 import inspect
 import json
 from collections.abc import Mapping
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -86,11 +88,29 @@ def of_method(method: Method) -> Fingerprint:
 
 
 def _source_of(kind: type) -> str:
-    """That of the class's own functions, where Python still has it."""
-    try:
-        return "".join(inspect.getsource(member) for member in vars(kind).values() if inspect.isfunction(member))
-    except OSError:
-        return ""
+    """That of the class's functions, with the functions and the plain constants of their own file that they use."""
+    waiting, texts = [member for member in vars(kind).values() if inspect.isfunction(member)], []
+    seen = set(waiting)
+    for function in waiting:
+        try:
+            texts.append(inspect.getsource(function))
+        except OSError:  # It was made by exec.
+            code = function.__code__
+            constants = [value for value in code.co_consts if isinstance(value, int | float | str)]
+            texts.append(f"{code.co_code.hex()} {constants} {code.co_names}")
+        for name in sorted(_global_names(function.__code__)):
+            value = function.__globals__.get(name)
+            if inspect.isfunction(value) and value.__module__ == function.__module__ and value not in seen:
+                seen.add(value)
+                waiting.append(value)
+            elif isinstance(value, int | float | str):
+                texts.append(f"{name} = {value!r}")
+    return "".join(texts)
+
+
+def _global_names(code: CodeType) -> set[str]:
+    own = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
+    return own.union(*(_global_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
 
 
 def _of_background(problem: Assembled) -> Any:
