@@ -81,14 +81,14 @@ class Measured(Precision):
 
     scale: Array  # (n,), the errors' size, or the model's response to them where an element has no error
     model: Noise
-    curving: float  # as in `Noise`, of the model or the operator, whichever is more
-    operator_ratio: float  # a function's noise, over its response to a move by `scale`
-    seen_level: float  # the noise of a whitened innovation, the model's included
-    seen_relative: float  # and the part of a whitened value that it is at least
-    seen_size: float  # the largest whitened value that was probed
-    seen_response: float  # the largest whitened response to a move by `scale`
-    linear: bool = False  # whether the method needs a linear problem, on which long steps are exact
-    probes_model: bool = True  # whether the model's noise matters to the method
+    linear: bool  # whether the method needs a linear problem, on which long steps are exact
+    probes_model: bool  # whether the model's noise matters to the method
+    curving: float = 0.0  # as in `Noise`, of the model or the operator, whichever is more
+    operator_ratio: float = 0.0  # a function's noise, over its response to a move by `scale`
+    seen_level: float = 0.0  # the noise of a whitened innovation, the model's included
+    seen_relative: float = DOUBLE_EPSILON  # and the part of a whitened value that it is at least
+    seen_size: float = 1.0  # the largest whitened value that was probed
+    seen_response: float = 0.0  # the largest whitened response to a move by `scale`
 
     @classmethod
     def of(cls, context: Context, linear: bool, probes_model: bool) -> "Measured":
@@ -96,9 +96,7 @@ class Measured(Precision):
         system = context.system
         state, scale = system.background.astype(float), system.error_scale
         none = Noise(np.zeros(len(state)), np.full(len(state), DOUBLE_EPSILON / 3), scale, 0.0)
-        measured = cls(scale, none, 0.0, 0.0, 0.0, DOUBLE_EPSILON, 1.0, 0.0, linear, probes_model)._with_model(
-            context, state, 1
-        )
+        measured = cls(scale, none, linear, probes_model)._with_model(context, state, 1)
         # An element with little error of its own may get much from the others, and must then be probed by that much.
         if (fed := measured.model.response > 10 * scale).any():
             measured = replace(measured, scale=np.where(fed, measured.model.response, scale), model=none)
@@ -179,6 +177,7 @@ class Measured(Precision):
     def operator_reach(self, system: System, state: Array, k: int, directions: Array) -> Array:
         spread, batch = _spread(directions), system.batches[k]
         assert batch
+        # Floating-point noise grows with values beyond those that were probed.
         growth = max(self.seen_relative * _whitened_size(batch) / max(self.seen_level, 1e-300), 1.0)
         growth = min(growth, max(_whitened_size(batch) / self.seen_size, 1.0))
         noise = np.maximum(growth * self.operator_ratio * self.scale, DOUBLE_EPSILON * np.abs(state))

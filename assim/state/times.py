@@ -96,6 +96,10 @@ def to_duration(step: Any, dates: bool, what: str) -> float:
         length = float(step)
     elif not dates:
         raise InputError(f"{what} is {step!r}, but the times are numbers, so it must be a number too.")
+    elif (
+        isinstance(step, str) and not any(map(str.isalpha, step)) and ":" not in step
+    ):  # pandas would take nanoseconds.
+        raise InputError(f"{what} is {step!r}, which has no unit. Write a duration such as '6h'.")
     else:
         try:
             length = pd.Timedelta(step).total_seconds()

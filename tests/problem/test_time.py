@@ -85,6 +85,10 @@ def test_one_q_on_uneven_intervals_is_told_but_not_on_months():
     [
         ({"model_error_per": 1}, "there is no model_error"),
         ({"model_error": Diagonal(std=1), "model_error_per": "6h"}, "must be a number"),
+        (
+            {"model_error": Diagonal(std=1), "model_error_per": "6", "own": TIMES.astype(int).cumsum().astype("M8[D]")},
+            "no unit",
+        ),
         ({"model_error": [Diagonal(std=1)] * 5}, "each of the 4 intervals"),
         ({"model_error": lambda x: None}, "only t and dt"),
         ({"model_error": lambda t: 0.1}, "from time 0 must be a covariance"),
