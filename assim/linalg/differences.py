@@ -42,7 +42,8 @@ def reach_for(scale: Array, noise: Array, ratio: float) -> Array:
     Each also stays clear of its own element's `noise`.
     """
     part = min(ratio ** (1 / 3), 1e11 * ratio, 1.0)  # There is no use in less noise than 1e-11.
-    return np.maximum(max(part, 1e-12) * scale, np.minimum(100 * noise, np.maximum(scale / 3, 10 * noise)))
+    own = np.minimum(100 * noise, np.maximum(np.cbrt(noise) * np.cbrt(scale) ** 2, 10 * noise))
+    return np.maximum(max(part, 1e-12) * scale, own)
 
 
 def upper_quartile(values: Array) -> float:

@@ -166,7 +166,8 @@ class Measured(Precision):
     def _reach(self, spread: Array, noise: Array, ratio: float) -> Array:
         if self.linear:
             return np.maximum(np.maximum(self.scale, spread), 1e3 * noise)
-        ratio /= np.clip(self.curving, 0.1, 1.0) ** 2  # What is nearly straight allows longer steps.
+        # What is nearly straight allows longer steps, unless the noise could have hidden a bend from the probe.
+        ratio /= np.clip(max(self.curving, math.sqrt(8000 * ratio)), 0.1, 1.0) ** 2
         # Once observations have narrowed a vague prior, it says nothing about the scale any more.
         return reach_for(np.minimum(self._scale_for(spread), 1e3 * spread), noise, ratio)
 

@@ -201,3 +201,15 @@ def test_a_smooth_models_curvature_is_not_taken_for_noise(seed):
     )
     found, expected = (assim.run(case.problem(model=model), assim.EKF()) for model in (exact.function, exact))
     assert_allclose(estimate(found), estimate(expected), atol=1e-9, rtol=0)
+
+
+def test_coarse_rounding_does_not_hide_a_bend():
+    def spread(decimals):
+        values, errors = [252, 252.1, 251.7, 251.6], {"background": [0.1, 0.2], "background_error": Diagonal(std=3)}
+        rows = Observations.from_array(
+            range(4), values, std=0.3, operator=lambda x: np.round([250 + 10 * np.tanh(x[0]) + 3 * x[1]], decimals)
+        )
+        problem = Problem(model=assim.models.Linear([[0.9, 0.1], [0, 0.9]]), observations=rows, **errors)
+        return estimate(assim.run(problem, assim.VKF()))[1][-1]
+
+    assert_allclose(spread(1), spread(12), rtol=0.3)
