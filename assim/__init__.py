@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from assim.methods.base import Method
     from assim.methods.ensemble.enkf import EnKF
     from assim.methods.ensemble.enks import EnKS
+    from assim.methods.ensemble.esmda import ESMDA
     from assim.methods.ensemble.etkf import ETKF
     from assim.methods.ensemble.letkf import LETKF
     from assim.methods.ensemble.own import Filter
@@ -30,10 +31,13 @@ if TYPE_CHECKING:
     from assim.methods.variational.lm_enks import LMEnKS
     from assim.observations.table import Observations
     from assim.offline.analyze import analyze
+    from assim.problem.background import restarts
+    from assim.problem.calibration import Calibration
     from assim.problem.constraints import Constraint
     from assim.problem.parameters import Parameter
     from assim.problem.problem import Problem
     from assim.readers.observations import read_observations
+    from assim.running.calibrate import calibrate
     from assim.running.forecast import forecast
     from assim.running.run import run
     from assim.series.smooth import smooth
@@ -48,6 +52,9 @@ _HOMES = {
     "observations.table": ["Observations"],
     "problem.parameters": ["Parameter"],
     "problem.problem": ["Problem"],
+    "problem.calibration": ["Calibration"],
+    "problem.background": ["restarts"],
+    "running.calibrate": ["calibrate"],
     "covariance.spatial": ["Spatial"],
     "diagnostics.scores": ["diagnose"],
     "experiment.experiment": ["Experiment"],
@@ -63,6 +70,7 @@ _HOMES = {
         "ETKF",
         "LETKF",
         "EnKS",
+        "ESMDA",
         "LMEnKS",
         "LM",
         "KF",
@@ -82,11 +90,54 @@ _HOMES = {
 _MODULES = ("kernels", "methods", "models", "plots")
 
 __all__ = [
-    "CGKF", "CGVKF", "EKF", "ETKF", "KF", "LETKF", "LM", "RTS", "VKF", "CGEnKF", "Constraint", "Dense", "Diagonal",
-    "EnKF", "EnKS", "Experiment", "Filter", "FitWarning", "InputError", "LMEnKS", "LowRank", "Method", "Observations",
-    "Parameter", "Problem", "Robust", "RunError", "Spatial", "__version__", "analyze", "compress",
-    "conjugate_gradients", "diagnose", "forecast", "kernels", "least_squares", "methods", "models", "open_result",
-    "plots", "read_observations", "run", "smooth", "sweep",
+    "CGKF",
+    "CGVKF",
+    "EKF",
+    "ESMDA",
+    "ETKF",
+    "KF",
+    "LETKF",
+    "LM",
+    "RTS",
+    "VKF",
+    "CGEnKF",
+    "Calibration",
+    "Constraint",
+    "Dense",
+    "Diagonal",
+    "EnKF",
+    "EnKS",
+    "Experiment",
+    "Filter",
+    "FitWarning",
+    "InputError",
+    "LMEnKS",
+    "LowRank",
+    "Method",
+    "Observations",
+    "Parameter",
+    "Problem",
+    "Robust",
+    "RunError",
+    "Spatial",
+    "__version__",
+    "analyze",
+    "calibrate",
+    "compress",
+    "conjugate_gradients",
+    "diagnose",
+    "forecast",
+    "kernels",
+    "least_squares",
+    "methods",
+    "models",
+    "open_result",
+    "plots",
+    "read_observations",
+    "restarts",
+    "run",
+    "smooth",
+    "sweep",
 ]  # fmt: skip
 
 

@@ -11,6 +11,8 @@ class InputError(ValueError):
 class RunError(RuntimeError):
     """A valid run could not go on, for example because the model failed."""
 
+    time_index: int = -1  # if it did, the time that it did not reach
+
 
 class NonFiniteError(RunError):
     """A model or an observation operator gave NaN or infinity."""

@@ -52,6 +52,8 @@ def checked(
 def _culprit(function: Callable[[Array], Array], states: Array, error: Exception) -> tuple[int | None, BaseException]:
     if isinstance(error, RowFailure):
         return error.row, error.__cause__ or error
+    if len(states) == 1:
+        return 0, error
     for row in range(len(states)):  # The function took all members at once, so try each alone.
         try:
             with np.errstate(all="ignore"):

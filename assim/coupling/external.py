@@ -20,7 +20,7 @@ import netCDF4
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, field_validator
 
-from assim.coupling.model import Model, Propagator
+from assim.coupling.model import Model, Propagator, Roles, Traits
 from assim.coupling.user_function import RowFailure
 from assim.errors import InputError, ProgramError, suggest
 from assim.state.fields import NETCDF_LOCK, read_fields
@@ -70,8 +70,8 @@ class External(Settings, Model):
     def _words(cls, command: Any) -> Any:
         return split_command(command, Path()) if isinstance(command, str | list | tuple) else command
 
-    def bind(self, layout: Layout, times: Times, parameters: Sequence[str] = ()) -> Propagator:
-        offered = (*_OFFERED, *parameters)
+    def bind(self, layout: Layout, times: Times, roles: Roles) -> Propagator:
+        offered = (*_OFFERED, *roles.parameters.fields)
         for name in _PLACEHOLDER.findall(" ".join(self.command)):
             if name not in offered:
                 raise InputError(
@@ -94,6 +94,10 @@ class _Program(Propagator):
     parent: Path | None
     layout: Layout
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(vectorized=False, individual=True)
+
     def files(self) -> list[Path]:
         named = (path for path in map(Path, self.model.command) if path.is_absolute() and path.is_file())
         return [*self.linked, *named]
@@ -101,7 +105,8 @@ class _Program(Propagator):
     def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
         moved = np.empty_like(states)
         for row, state in enumerate(states):
-            member = -1 if interval.first_member is None else interval.first_member + row
+            assert interval.member
+            member = -1 if interval.member.number is None else interval.member.number
             own = {name: float(values[row]) for name, values in parameters.items()}
             try:
                 moved[row] = self._with_retries(state, interval, member, own)

@@ -1,18 +1,23 @@
 """A user's function as a model."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from datetime import timedelta
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from assim.coupling.model import Model, NoSuchParameter, Propagator
-from assim.coupling.user_function import Takes, UserFunction
+from assim.coupling.forward import Forward, offered
+from assim.coupling.model import Model, NoSuchParameter, Propagator, Roles, Traits
+from assim.coupling.user_function import RowFailure, Takes, UserFunction, one_members
 from assim.errors import InputError
 from assim.state.layout import Layout
+from assim.state.member import Member, carried_values
 from assim.state.times import Interval, Times
 from assim.support.arrays import Array
+
+_OF_MEMBER = ("member", "rng", "restart")
 
 
 @dataclass(frozen=True)
@@ -20,7 +25,9 @@ class Function(Model):
     """A model from `function(state)`, which returns the next state and may change its input.
 
     The function also gets `t` (the step's start) and `dt` (its length; seconds, if times are dates) if it
-    has arguments of those names.
+    has arguments of those names. It gets each of these that it names without a default, and then one member a call:
+    `member`, its number; `rng`, a generator for this member and interval; and `restart`, a dict in which it keeps
+    what the analysis must not touch. With outputs, it returns a Dataset or a dict that has them beside the fields.
 
     Args:
         takes: "member" for one state as an array, "ensemble" for several along a first axis, or "dataset"
@@ -36,8 +43,15 @@ class Function(Model):
     step: Any = None
     tangent: Callable[..., Any] | None = None
 
-    def bind(self, layout: Layout, times: Times, parameters: Sequence[str] = ()) -> Propagator:
-        function = UserFunction(self.function, self.takes, ("t", "dt", *parameters), "model")
+    def bind(self, layout: Layout, times: Times, roles: Roles) -> Propagator:
+        if roles.calibration:
+            return Forward.of(self.function, self.takes, roles)
+        parameters = roles.parameters.fields
+        function = UserFunction(self.function, self.takes, ("t", "dt", *parameters), "model", _OF_MEMBER)
+        if roles.carried.data_vars and self.takes != "dataset":
+            raise InputError(
+                "Carried fields reach a function in a Dataset. Wrap it in assim.models.Function(..., takes='dataset')."
+            )
         for name in parameters:
             if name not in function.wanted or name in ("t", "dt"):
                 raise NoSuchParameter(f"The {function.name} has no argument '{name}' that could be estimated.", name)
@@ -46,8 +60,10 @@ class Function(Model):
             if parameters:
                 raise InputError("A tangent says nothing about parameters. Leave it out to estimate them.")
             tangent = UserFunction(self.tangent, self.takes, ("state", "t", "dt"), "tangent")
+            if function.wanted & {"rng", "member"}:
+                raise InputError("A tangent gets no member and no rng, so it can't follow this model. Leave it out.")
         if self.step is not None:
-            return _Calls(function, tangent, layout, times.step_counts(self.step))
+            return _Calls(function, tangent, layout, roles, times.step_counts(self.step))
         own = function.defaults.get("dt")
         if isinstance(own, int | float) and not np.allclose(times.lengths, own, rtol=1e-6, atol=times.rounding):
             raise InputError(
@@ -59,7 +75,7 @@ class Function(Model):
                 f"The times are unevenly spaced, but the {function.name} has no 'dt' argument. Add one, wrap "
                 "it in assim.models.Function(..., step=...), or give the Problem evenly spaced times."
             )
-        return _Calls(function, tangent, layout, np.ones(len(times) - 1, int), "dt" not in function.wanted)
+        return _Calls(function, tangent, layout, roles, np.ones(len(times) - 1, int), "dt" not in function.wanted)
 
 
 @dataclass(frozen=True)
@@ -67,12 +83,25 @@ class _Calls(Propagator):
     function: UserFunction
     derivative: UserFunction | None
     layout: Layout
+    roles: Roles
     counts: Array
     ignores_length: bool = False
 
+    @cached_property
+    def _of_member(self) -> set[str]:
+        """A parameter may have one of these names."""
+        return (self.function.wanted & set(_OF_MEMBER)) - set(self.roles.parameters.fields)
+
+    @cached_property
+    def traits(self) -> Traits:
+        remembers = "restart" in self._of_member or bool(self.roles.carried.data_vars)
+        individual = remembers or bool(self._of_member)
+        vectorized = self.function.takes == "ensemble" and not individual
+        return Traits(vectorized, individual, remembers, draws="rng" in self._of_member)
+
     @property
     def timeless(self) -> bool:
-        return self.function.takes == "ensemble" and "t" not in self.function.wanted
+        return self.traits.vectorized and "t" not in self.function.wanted
 
     @property
     def has_tangent(self) -> bool:
@@ -89,17 +118,51 @@ class _Calls(Propagator):
         what = f"The result of the {function.name}"
 
         def read(output: Any, many: bool) -> Array:
-            flat = self.layout.flatten(output, what, ("member",) if many else ())
+            flat = self._read(output, what, ("member",) if many else (), function is self.function)
             if many and len(flat) != len(states):
                 raise InputError(f"{what} has {len(flat)} members, but it was given {len(states)}.")
             return flat
 
         return function(states, self.layout, offers, read, parameters).astype(states.dtype)
 
+    def _read(self, output: Any, what: str, lead: tuple[str, ...] = (), with_outputs: bool = True) -> Array:
+        outputs = self.roles.outputs
+        if not (outputs.fields and with_outputs):
+            return self.layout.flatten(output, what, lead)
+        if not isinstance(output, Mapping):
+            names = [*self.layout.fields, *outputs.fields]
+            raise InputError(f"{what} must be a Dataset or a dict with the fields and the outputs, {names}.")
+        return np.concatenate([part.flatten(output, what, lead) for part in (self.layout, outputs)], axis=-1)
+
+    def _with_carried(self, state: Array, member: Member, arguments: dict[str, Any]) -> Array:
+        """One call on a Dataset that also has the member's carried fields. Those that it leaves out stay."""
+        function, carried = self.function, self.roles.carried
+        what = f"The result of the {function.name}"
+        fields = {name: (own.dims, member.carried[str(name)], own.attrs) for name, own in carried.data_vars.items()}
+        given = self.layout.to_dataset(state.copy()).assign(fields)
+        try:
+            output = function.call(given, {name: arguments[name] for name in function.wanted})
+        except InputError:
+            raise
+        except Exception as error:
+            raise RowFailure(0) from error
+        for name, own in carried.data_vars.items():
+            source = output if isinstance(output, Mapping) and name in output else given
+            member.carried[str(name)] = carried_values(source[name], own, what)
+        return self._read(output, what)[None].astype(state.dtype)
+
     def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
+        member = interval.member
         for call, offers in enumerate(self._steps(interval)):
+            states = states[:, : self.layout.size]  # The outputs are those of the last call.
             states = interval.confine(states) if call and interval.confine else states
-            states = self._apply(self.function, states, offers, parameters)
+            if member:
+                offers |= {name: offered(member, name) for name in self._of_member}
+            if member and member.carried:
+                own = {name: one_members(values, 0) for name, values in parameters.items()}
+                states = self._with_carried(states[0], member, offers | own)
+            else:
+                states = self._apply(self.function, states, offers, parameters)
         return states
 
     def tangent(self, state: Array, directions: Array, interval: Interval) -> Array | None:

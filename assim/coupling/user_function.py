@@ -21,10 +21,28 @@ class RowFailure(Exception):
         self.row = row
 
 
+def one_members(values: Array, row: int) -> float | Array:
+    """A parameter as a user's code gets it: a number, or an array of its own."""
+    return values[row].copy() if values.ndim > 1 else float(values[row])
+
+
+def _needs(parameter: inspect.Parameter, names: Collection[str]) -> bool:
+    variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    return parameter.name in names and parameter.default is parameter.empty and not variadic
+
+
 class UserFunction:
     """A function of the state, which also gets those of the `offered` arguments that it names."""
 
-    def __init__(self, function: Callable[..., Any], takes: Takes, offered: Collection[str], role: str) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        takes: Takes,
+        offered: Collection[str],
+        role: str,
+        needed: Collection[str] = (),
+    ) -> None:
+        """It gets those of `needed` too, if it names them without a default."""
         if not callable(function):
             raise InputError(f"The {role} must be a function, not {type(function).__name__}.")
         if takes not in get_args(Takes):
@@ -33,9 +51,9 @@ class UserFunction:
         self.takes = takes
         self.name = f"{role} '{getattr(getattr(function, 'func', function), '__name__', type(function).__name__)}'"
         self.defaults: dict[str, Any] = {}
-        self.wanted = self._wanted(offered)
+        self.wanted = self._wanted(offered, needed)
 
-    def _wanted(self, offered: Collection[str]) -> set[str]:
+    def _wanted(self, offered: Collection[str], needed: Collection[str]) -> set[str]:
         try:
             parameters = list(inspect.signature(self.function).parameters.values())
         except ValueError:  # Compiled functions may have no signature.
@@ -43,12 +61,13 @@ class UserFunction:
         if not parameters or parameters[0].name in offered:
             first = "direction" if "state" in offered else "state"
             raise InputError(f"The {self.name} must take the {first} as its first argument.")
+        choices, offered = [*offered, *needed], [*offered, *(p.name for p in parameters[1:] if _needs(p, needed))]
         for parameter in parameters[1:]:
             variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
             if parameter.name not in offered and parameter.default is parameter.empty and not variadic:
                 raise InputError(
                     f"The {self.name} needs an argument '{parameter.name}'. After the state it can be "
-                    f"given only {', '.join(offered)}; fix others with a default or functools.partial."
+                    f"given only {', '.join(choices)}; fix others with a default or functools.partial."
                 )
         self.defaults = {p.name: p.default for p in parameters if p.name in offered and p.default is not p.empty}
         return {parameter.name for parameter in parameters[1:] if parameter.name in offered}
@@ -63,20 +82,23 @@ class UserFunction:
     ) -> Array:
         """Apply it to rows (N, n). `read(output, many)` checks an output and flattens it.
 
-        `by_member` has further arguments, with a value (N,) for each row.
+        `by_member` has further arguments, with a number or a field (N, *shape) for each row.
         """
         arguments, by_member = {name: offers[name] for name in self.wanted if name in offers}, by_member or {}
         states = states.copy()  # The function may work in place, and Dask's arrays may be read-only.
         if self.takes == "ensemble":
             shown = self.show(states, layout)
             # Shaped to broadcast against the members, so that x * rate means what it says.
-            shaped = {name: values.reshape(-1, *[1] * (shown.ndim - 1)).copy() for name, values in by_member.items()}
-            return read(self._call(shown, arguments | shaped), True)
+            shaped = {
+                name: (values if values.ndim > 1 else values.reshape(-1, *[1] * (shown.ndim - 1))).copy()
+                for name, values in by_member.items()
+            }
+            return read(self.call(shown, arguments | shaped), True)
         outputs = []
         for row, state in enumerate(states):
-            own = {name: float(values[row]) for name, values in by_member.items()}
+            own = {name: one_members(values, row) for name, values in by_member.items()}
             try:
-                output = self._call(self.show(state, layout), arguments | own)
+                output = self.call(self.show(state, layout), arguments | own)
             except InputError:
                 raise
             except Exception as error:
@@ -91,7 +113,7 @@ class UserFunction:
             return layout.to_dataset(states)
         return layout.only_field.unpack(states) if layout.only_field else states
 
-    def _call(self, state: Any, arguments: Mapping[str, Any]) -> Any:
+    def call(self, state: Any, arguments: Mapping[str, Any]) -> Any:
         try:
             output = self.function(state, **arguments)
         except SystemExit as error:

@@ -14,7 +14,8 @@ from assim.state.layout import Layout
 from assim.state.times import Times, to_duration
 from assim.support.arrays import Array
 
-StatedError = Covariance | Sequence[Covariance | None] | Callable[..., Covariance | None] | None
+OneError = Covariance | dict[str, Covariance] | None
+StatedError = OneError | Sequence[OneError] | Callable[..., OneError]
 
 # Intervals are clearly uneven from this ratio on. Calendar months stay below it.
 UNEVEN = 1.4
@@ -114,7 +115,7 @@ def bind_model_error(given: StatedError, weights: Array, layout: Layout, times: 
 
 
 def _is_list(given: Any) -> bool:
-    return isinstance(given, list | tuple) and all(isinstance(entry, Covariance | None) for entry in given)
+    return isinstance(given, list | tuple) and all(isinstance(entry, Covariance | dict | None) for entry in given)
 
 
 def _called(function: Callable[..., Any], times: Times) -> list[Any]:

@@ -14,7 +14,7 @@ from assim.covariance.correlation import Shape, correlation
 from assim.covariance.roots import DiagonalRoot, FactorRoot, Part, Root, SumRoot
 from assim.covariance.scattered import scattered_factor, scattered_places
 from assim.covariance.spectral import HorizontalRoot
-from assim.covariance.stated import Covariance, std_vector
+from assim.covariance.stated import Covariance, omitted_by, std_vector
 from assim.errors import InputError
 from assim.geometry.grid import axes_of, measurable_axes
 from assim.state.layout import Field, Layout
@@ -51,8 +51,12 @@ class Spatial(Settings, Covariance):
                 f"{what} has a rank, but all fields seem to be on regular grids. Leave it out, or give the points of "
                 "a mesh the coordinates lat and lon, or x and y."
             )
-        parts = [Part(self._field_root(layout, f, std[f.span], what), f.span) for f in layout.fields.values()]
-        return parts[0].root if len(parts) == 1 else SumRoot(parts, layout.size)
+        fields = [field for name, field in layout.fields.items() if name not in self.omitted(layout)]
+        parts = [Part(self._field_root(layout, field, std[field.span], what), field.span) for field in fields]
+        return parts[0].root if layout.only_field else SumRoot(parts, layout.size)
+
+    def omitted(self, layout: Layout) -> list[str]:
+        return omitted_by(self.std, self.variance, layout)
 
     def _field_root(self, layout: Layout, field: Field, std: Array, what: str) -> Root:
         if not field.dims:

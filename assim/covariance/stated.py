@@ -22,6 +22,10 @@ class Covariance(ABC):
     def bind(self, layout: Layout, what: str) -> Root:
         """Check it against the state. `what` names it in messages."""
 
+    def omitted(self, layout: Layout) -> list[str]:
+        """The fields that its sizes leave out, and that so have no error."""
+        return []
+
     __array_ufunc__ = None  # A NumPy number on the left then defers to __rmul__.
 
     def __add__(self, other: "Covariance") -> "Covariance":
@@ -48,8 +52,37 @@ class _Sum(Covariance):
     def bind(self, layout: Layout, what: str) -> Root:
         return SumRoot([Part(term.bind(layout, what), weight=factor**0.5) for factor, term in self.terms], layout.size)
 
+    def omitted(self, layout: Layout) -> list[str]:
+        return [name for name in layout.fields if all(name in term.omitted(layout) for _, term in self.terms)]
+
+
+def _by_field(covariances: Mapping[Any, Any], layout: Layout, what: str) -> Root:
+    _require_known(covariances, layout, what)
+    parts = [
+        Part(bound(covariances[name], layout.only(name), f"{what} of '{name}'"), field.span)
+        for name, field in layout.fields.items()
+        if name in covariances
+    ]
+    return SumRoot(parts, layout.size)
+
+
+def _require_known(names: Mapping[Any, Any], layout: Layout, what: str) -> None:
+    if not names:
+        raise InputError(f"{what} names no field.")
+    for name in names:
+        if name not in layout.fields:
+            raise InputError(f"{what} names the unknown field '{name}'. {suggest(str(name), layout.fields)}")
+
+
+def omitted_by(std: Any, variance: Any, layout: Layout) -> list[str]:
+    sizes = std if variance is None else variance
+    return [name for name in layout.fields if name not in sizes] if isinstance(sizes, Mapping) else []
+
 
 def bound(covariance: Any, layout: Layout, what: str) -> Root:
+    """From a covariance, or from a dict with one for some of the fields."""
+    if isinstance(covariance, dict):
+        return _by_field(covariance, layout, what)
     if not isinstance(covariance, Covariance):
         raise InputError(
             f"{what} must be a covariance such as assim.Diagonal(std=...) or assim.Dense(matrix), "
@@ -63,6 +96,8 @@ def std_vector(std: Any, variance: Any, layout: Layout, what: str) -> Array:
     if (std is None) == (variance is None):
         raise InputError(f"{what} needs either std or variance.")
     given, what = (std, f"{what}'s std") if variance is None else (variance, f"{what}'s variance")
+    if isinstance(given, Mapping) and given:
+        given = dict.fromkeys(layout.fields, 0.0) | dict(given)
     values = sizes_vector(given, layout, what)
     return values if variance is None else np.sqrt(values)
 
@@ -70,9 +105,7 @@ def std_vector(std: Any, variance: Any, layout: Layout, what: str) -> Array:
 def sizes_vector(given: Any, layout: Layout, what: str) -> Array:
     """A number that is not negative for each element (n,), from one for all, an array, or either by field."""
     if isinstance(given, Mapping):
-        for name in given:
-            if name not in layout.fields:
-                raise InputError(f"{what} names the unknown field '{name}'. {suggest(str(name), layout.fields)}")
+        _require_known(given, layout, what)
         if absent := [name for name in layout.fields if name not in given]:
             raise InputError(f"{what} lacks the field '{absent[0]}'.")
         values = np.concatenate([over_field(given[f.name], f, layout, what) for f in layout.fields.values()])
@@ -99,13 +132,23 @@ def over_field(given: Any, field: Field, layout: Layout, what: str) -> Array:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Diagonal(Covariance):
-    """Independent errors. Give `std` or `variance`: a number, an array, or a dict or Dataset by field."""
+    """Independent errors. Give `std` or `variance`: a number, an array, or a dict or Dataset by field.
+
+    Fields that a dict leaves out have no error.
+    """
 
     std: Any = None
     variance: Any = None
 
     def bind(self, layout: Layout, what: str) -> Root:
-        return DiagonalRoot(std_vector(self.std, self.variance, layout, what))
+        std = std_vector(self.std, self.variance, layout, what)
+        if not (omitted := self.omitted(layout)):
+            return DiagonalRoot(std)
+        spans = [field.span for name, field in layout.fields.items() if name not in omitted]
+        return SumRoot([Part(DiagonalRoot(std[span]), span) for span in spans], layout.size)
+
+    def omitted(self, layout: Layout) -> list[str]:
+        return omitted_by(self.std, self.variance, layout)
 
 
 @dataclass(frozen=True, eq=False)

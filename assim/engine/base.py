@@ -1,6 +1,7 @@
 """The few operations that every algorithm is written against."""
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
@@ -46,6 +47,10 @@ class Engine(ABC):
     @abstractmethod
     def fetch(self, handles: Sequence[Handle]) -> list[Any]:
         """Wait for the results of submitted tasks, and bring them here."""
+
+    def items(self, tasks: Sequence[Handle], index: int) -> list[Handle]:
+        """One item of each lane's result, as a value of its own, so that its users need not fetch the rest."""
+        return [self.submit(operator.getitem, task, index, lane=lane) for lane, task in enumerate(tasks)]
 
     def split(self, count: int) -> list[range]:
         """Consecutive, nearly equal, non-empty parts of range(count): at most one for each lane."""

@@ -16,7 +16,7 @@ from assim.support.text import read_text, require_readable
 Table = dict[str, Any]
 
 _OTHER_SPELLING = {"std": "variance", "variance": "std"}
-_BY_FIELD = ("parameters", "bounds", "constraints")  # Their keys are the user's own names.
+_BY_FIELD = ("parameters", "fields", "bounds", "constraints")  # Their keys are the user's own names.
 # Strings of TOML's four kinds, and comments. One that is never closed matches too, so the search stays linear.
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:\\.?|[^\\])*?(?:"{3,5}|\Z)|"(?:\\.|[^"\\\n])*"?'
@@ -44,7 +44,11 @@ def anchored(key: str, value: Any, folder: Path) -> Any:
             raise InputError(f"the command can't be split into words: {error}.") from None
     if _is_path(key) and isinstance(value, str | os.PathLike):
         return str((folder / Path(value).expanduser()).absolute())
-    if key in ("name", "operator", "tangent", "jacobian", "function") and isinstance(value, str) and ".py:" in value:
+    if (
+        key in ("name", "operator", "tangent", "jacobian", "function", "write", "read")
+        and isinstance(value, str)
+        and ".py:" in value
+    ):
         file, _, function = value.rpartition(":")
         return f"{anchored('file', file, folder)}:{function}"
     return value

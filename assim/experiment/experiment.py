@@ -39,8 +39,8 @@ from assim.support.shipped import find_file
 
 if TYPE_CHECKING:
     from distributed import Client
-# How an external model is run, which may need changing after a failure.
-_INCIDENTAL = ("model.timeout", "model.retries", "model.folder")
+# How a model is run, which may need changing after a failure.
+_INCIDENTAL = ("model.timeout", "model.retries", "model.folder", "max_failures")
 
 
 class Experiment:

@@ -121,12 +121,13 @@ _BUILT_IN = {
 }
 
 
-def build_model(values: Mapping[str, Any], table: str, times: Array | None) -> Setup:
+def build_model(values: Mapping[str, Any], table: str, times: Array | None, calibration: bool = False) -> Setup:
     settings = dict(values)
     name = str(required(settings.pop("name", None), f"{table}.name", "a built-in model, or file.py:function"))
     if ":" in name:
         given = _FunctionTable.from_table(settings, table)
-        function = with_arguments(load_function(name, f"{table}.name"), given.arguments, f"{table}.arguments")
+        function = load_function(name, f"{table}.name")
+        function = with_arguments(function, given.arguments, f"{table}.arguments", takes_state=not calibration)
         tangent = load_function(given.tangent, f"{table}.tangent") if given.tangent else None
         return Setup(Function(function, takes=given.takes, step=given.step, tangent=tangent))
     if (key := name.strip().lower()) not in _BUILT_IN:

@@ -11,7 +11,7 @@ from assim.coupling.model import Model
 from assim.coupling.user_function import UserFunction
 from assim.errors import InputError
 from assim.experiment.sections import ObservationsSection, required
-from assim.experiment.user_code import load_function
+from assim.experiment.user_code import called, load_function
 from assim.models.built_in import BuiltIn
 from assim.observations.table import Observations
 from assim.readers.observations import table_for
@@ -26,7 +26,7 @@ def _scaled_power(states: Array, scale: float, power: int, layout: Layout) -> Ar
     return scale * layout.flatten(states, "The state", ("member",)) ** power
 
 
-def _operator(section: ObservationsSection, layout: Layout) -> dict[str, Any]:
+def _operator(section: ObservationsSection, layout: Layout | None) -> dict[str, Any]:
     """The arguments of `Observations` that say what is observed."""
     if section.operator is not None:
         jacobian = load_function(section.jacobian, "observations.jacobian") if section.jacobian else None
@@ -35,30 +35,43 @@ def _operator(section: ObservationsSection, layout: Layout) -> dict[str, Any]:
             "jacobian": jacobian,
             "takes": section.takes,
         }
+    if layout is None:
+        if section.power != 1 or section.scale != 1:
+            raise InputError("A calibration's model gives the predictions itself, so its rows take no scale or power.")
+        return {}
     if section.power != 1:
         function = partial(_scaled_power, scale=section.scale, power=section.power, layout=layout)
         return {"operator": function, "takes": "ensemble"}
     return {} if section.scale == 1 else {"operator": section.scale * sparse.eye_array(layout.size)}
 
 
-def from_file(section: ObservationsSection, layout: Layout, calendar: str | None) -> Observations:
-    path = Path(required(section.file, "observations.file", "a file of observations, unless there is a [truth]"))
+def from_file(section: ObservationsSection, layout: Layout | None, calendar: str | None) -> Observations:
+    """Or from the function that gives the table. A calibration has no `layout`."""
+    if section.function:
+        label, source = "observations.function", called(section.function, "observations.function")
+    else:
+        source = Path(required(section.file, "observations.file", "a file of observations, unless there is a [truth]"))
+        label = str(source)
+    if isinstance(source, Observations):
+        if others := section.model_fields_set - {"function"}:
+            raise InputError(f"{label} returns whole Observations, so observations.{min(others)} would have no effect.")
+        return source
     stated = section.model_dump(include=set(ReadOptions.model_fields), exclude_none=True)
     options = ReadOptions.from_table({"calendar": calendar} | stated, "observations")
-    table = table_for(layout, path, options, section.names, section.std, section.variance)
+    table = table_for(layout, source, options, section.names, section.std, section.variance)
     if section.withhold_file is not None:
         table["withheld"] = withheld_rows(table, Path(section.withhold_file), options) | table.get("withheld", False)
     try:
         return Observations(table, names=section.names, max_qc=section.max_qc, **_operator(section, layout))
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{label}: {error}") from None
 
 
 def twin_network(
     section: ObservationsSection, model: Model, layout: Layout, state: Array, times: Array, stream: Stream
 ) -> Observations:
     """What a twin observes, with zeros for the values."""
-    if section.file is not None or section.withhold_file is not None:
+    if section.file is not None or section.function is not None or section.withhold_file is not None:
         raise InputError("An experiment with a [truth] makes its own observations, so it takes no observations.file.")
     if isinstance(section.std or section.variance, dict):
         raise InputError("A twin's observations have one error, so observations.std must be a number.")

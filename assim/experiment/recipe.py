@@ -9,28 +9,34 @@ import xarray as xr
 from assim.covariance.model_error import StatedError
 from assim.covariance.stated import Diagonal
 from assim.errors import InputError
-from assim.experiment import observing, twin
+from assim.experiment import fields, observing, twin
 from assim.experiment.models import Setup, build_model
 from assim.experiment.sections import (
     BackgroundSection,
     BoundsSection,
     ConstraintSection,
+    FieldSection,
     ModelErrorSection,
     ObservationsSection,
+    ParameterSection,
     Tables,
     TimeSection,
     TruthSection,
     required,
 )
-from assim.experiment.user_code import load_function
+from assim.experiment.user_code import called, load_function
 from assim.problem.background import read_background
+from assim.problem.calibration import Calibration
 from assim.problem.constraints import Constraint
-from assim.problem.parameters import Parameter
 from assim.problem.problem import Problem
+from assim.problem.system import System
+from assim.problem.vector import output_fields
+from assim.state.fields import chosen
 from assim.state.layout import Layout, as_dataset
 from assim.state.link import Link
 from assim.state.member_files import Stored, as_paths
 from assim.state.times import as_times, calendar_of
+from assim.support.arrays import Array
 from assim.support.limits import require_memory
 from assim.support.random import Stream
 
@@ -47,13 +53,19 @@ class Recipe:
     truth: TruthSection | None
     background: BackgroundSection
     model_error: ModelErrorSection | None
-    parameters: dict[str, Parameter]
+    parameters: dict[str, ParameterSection]
+    fields: dict[str, FieldSection]
     bounds: dict[str, BoundsSection]
     constraints: dict[str, ConstraintSection]
     observations: ObservationsSection | None
+    calibrate: bool
+    max_failures: float
 
     @classmethod
     def of(cls, tables: Tables) -> "Recipe":
+        stateful = ("time", "truth", "background", "model_error", "constraints")
+        if tables.calibrate and (given := [name for name in stateful if getattr(tables, name)]):
+            raise InputError(f"A calibration runs its model from start to end, so it takes no [{given[0]}].")
         return cls(
             tables.seed,
             tables.model,
@@ -61,7 +73,11 @@ class Recipe:
             None if tables.truth is None else TruthSection.from_table(tables.truth, "truth"),
             BackgroundSection.from_table(tables.background, "background"),
             None if tables.model_error is None else ModelErrorSection.from_table(tables.model_error, "model_error"),
-            {name: Parameter.from_table(table, f"parameters.{name}") for name, table in tables.parameters.items()},
+            {
+                name: ParameterSection.from_table(table, f"parameters.{name}")
+                for name, table in tables.parameters.items()
+            },
+            {name: FieldSection.from_table(table, f"fields.{name}") for name, table in tables.fields.items()},
             {name: BoundsSection.from_table(table, f"bounds.{name}") for name, table in tables.bounds.items()},
             {
                 name: ConstraintSection.from_table(table, f"constraints.{name}")
@@ -70,15 +86,20 @@ class Recipe:
             None
             if tables.observations is None
             else ObservationsSection.from_table(tables.observations, "observations"),
+            tables.calibrate,
+            tables.max_failures,
         )
 
     def build(self) -> Problem:
-        paths = as_paths(self.background.file or self.background.files)
-        prior = read_background(paths, self.background.variables) if paths else None
+        if self.calibrate:
+            return self._calibration()
+        prior = self._given_prior()
         times = self.time.values(prior.state["time"].values[()] if prior and Link.of(prior.state) else None)
         setup = build_model(self.model, "model", times)
         prior = prior or self._stated_prior(setup)
-        arguments: dict[str, Any] = {
+        grid = prior.state if prior else setup.state
+        arguments: dict[str, Any] = fields.roles(self.fields, grid) | {
+            "max_failures": self.max_failures,
             "model": setup.model,
             "times": times,
             "start": self.time.start if times is None else None,
@@ -86,7 +107,7 @@ class Recipe:
             "background_error": self.background.covariance(),
             "model_error": self._model_error(setup),
             "model_error_per": self.model_error and self.model_error.per,
-            "parameters": self.parameters,
+            "parameters": fields.parameters(self.parameters, grid),
             "bounds": {name: (pair.lower, pair.upper) for name, pair in self.bounds.items()},
             "conserve": {name: pair.weights or 1.0 for name, pair in self.bounds.items() if pair.conserve},
             "constraints": [_constraint(section, f"constraints.{name}") for name, section in self.constraints.items()],
@@ -103,7 +124,32 @@ class Recipe:
         if self.observations is None:
             required(times, "observations.file", "a file of observations, unless time.cycles sets a run with none")
             return Problem(**arguments)
-        return Problem(**arguments, observations=observing.from_file(self.observations, Layout(state), calendar))
+        observable = Layout(state.merge(output_fields(arguments["outputs"], state), compat="override"))
+        return Problem(**arguments, observations=observing.from_file(self.observations, observable, calendar))
+
+    def _calibration(self) -> Problem:
+        for name, section in self.fields.items():
+            if section.role or section.transform:
+                raise InputError(f"In a calibration, [fields.{name}] takes only valid_min and valid_max.")
+        if any(pair.conserve for pair in self.bounds.values()):
+            raise InputError("A calibration conserves nothing.")
+        observed = required(self.observations, "observations.file", "the observations to fit")
+        return Calibration(
+            build_model(self.model, "model", None, calibration=True).model,
+            parameters=fields.parameters(self.parameters, None),
+            observations=observing.from_file(observed, None, None),
+            bounds={name: (pair.lower, pair.upper) for name, pair in self.bounds.items()},
+            valid=fields.valid_ranges(self.fields),
+            max_failures=self.max_failures,
+        )
+
+    def _given_prior(self) -> Stored | None:
+        section = self.background
+        source = called(section.function, "background.function") if section.function else None
+        source = as_paths(section.file or section.files) if source is None else source
+        if section.function and section.variables and isinstance(source, xr.Dataset):
+            source = chosen(source, [*section.variables, *fields.carried_names(self.fields)], "background.function")
+        return None if source is None else read_background(source, section.variables, fields.carried_names(self.fields))
 
     def _model_error(self, setup: Setup) -> StatedError:
         section = self.model_error
@@ -136,7 +182,8 @@ class Recipe:
             start = prior.state if members is None else Layout(prior.state).to_dataset(np.mean(members, axis=0))
         if section.initial is not None:
             start = _filled(start, section.initial, "truth.initial")
-        layout = Layout(required(start, "truth.initial", "the true first state"))
+        first_state: xr.Dataset = required(start, "truth.initial", "the true first state")
+        layout = Layout(first_state)
         require_memory(
             _TWIN_BYTES * len(times) * layout.size,
             "The twin's truth and observations",
@@ -147,17 +194,22 @@ class Recipe:
         nature = Problem(
             model=true_setup.model,
             times=times,
-            background=start,
+            background=Stored(first_state, None, prior.carried, prior.memories[:1]) if prior else start,
+            **{name: arguments[name] for name in ("outputs", "transforms")},
             background_error=arguments["background_error"] or Diagonal(std=1.0),
             model_error=arguments["model_error"],
             model_error_per=arguments["model_error"] and arguments["model_error_per"],
             observations=network,
         ).assembled.system
-        truth = twin.simulate_truth(nature, section, stream)
+        truth = twin.simulate_truth(nature.drawing(stream.at("model")), section, stream)
         if prior is None:
-            prior = layout.to_dataset(truth[0] + twin.draw(nature.background_error, stream.at("background")))
+            prior = _fields_of(nature, truth[0] + twin.draw(nature.background_error, stream.at("background")))
         observations = twin.observe_truth(network, nature, truth, section, stream)
-        return {"background": prior, "observations": observations, "truth": layout.to_dataset(truth, ("time",))}
+        return {"background": prior, "observations": observations, "truth": _fields_of(nature, truth, ("time",))}
+
+
+def _fields_of(nature: System, states: Array, lead: tuple[str, ...] = ()) -> xr.Dataset:
+    return nature.layout.to_dataset(nature.transforms.to_model(states) if nature.transforms else states, lead)
 
 
 def _constraint(section: ConstraintSection, table: str) -> Constraint:

@@ -5,13 +5,23 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PlainValidator,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from assim.coupling.user_function import Takes
 from assim.covariance.correlation import Shape
 from assim.covariance.spatial import Spatial
 from assim.covariance.stated import Covariance, Diagonal
 from assim.errors import InputError
+from assim.problem.parameters import Parameter, number_or_field
+from assim.problem.transforms import Kind
 from assim.readers.options import ReadOptions
 from assim.state.times import as_times, to_duration
 from assim.support.arrays import Array
@@ -25,12 +35,15 @@ Size = NonNegativeFloat | list[NonNegativeFloat] | dict[str, NonNegativeFloat]
 class Tables(Settings):
     seed: int = Field(default=0, ge=0, lt=2**63)
     keep_members: bool = False
+    calibrate: bool = False
+    max_failures: float = Field(default=0.0, ge=0, lt=1)
     model: dict[str, Any]
     time: dict[str, Any] = Field(default_factory=dict)
     truth: dict[str, Any] | None = None
     background: dict[str, Any] = Field(default_factory=dict)
     model_error: dict[str, Any] | None = None
     parameters: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    fields: dict[str, dict[str, Any]] = Field(default_factory=dict)
     bounds: dict[str, dict[str, Any]] = Field(default_factory=dict)
     constraints: dict[str, dict[str, Any]] = Field(default_factory=dict)
     observations: dict[str, Any] | None = None
@@ -117,13 +130,14 @@ class BackgroundSection(ErrorSection):
     mean: float | list[float] | str | None = None
     file: str | None = None
     files: list[str] | str | None = Field(default=None, min_length=1)
+    function: str | None = None
     variables: list[str] | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if isinstance(self.mean, str) and self.mean != "model":
             raise ValueError(f"mean is '{self.mean}', but must be numbers or \"model\". A path goes in file.")
-        given = [key for key in ("mean", "file", "files") if getattr(self, key) is not None]
+        given = [key for key in ("mean", "file", "files", "function") if getattr(self, key) is not None]
         if len(given) > 1:
             raise ValueError(f"has both {given[0]} and {given[1]}. Keep one.")
         if self.variables is not None and given in ([], ["mean"]):
@@ -159,6 +173,42 @@ class ConstraintSection(Settings):
     takes: Literal["member", "dataset"] = "member"
 
 
+class FieldSection(Settings):
+    role: Literal["output", "carried"] | None = None
+    shape: list[PositiveInt] | None = None
+    like: str | None = None
+    transform: Kind | None = None
+    valid_min: float | None = None
+    valid_max: float | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.shape or self.like) and (self.role != "output" or (self.shape and self.like)):
+            raise ValueError('takes one of shape and like, and only with role = "output".')
+        return self
+
+
+class ParameterSection(Parameter):
+    """Its field comes from one of `file`, `function` and `like`, or else `mean` lists it."""
+
+    mean: Annotated[Any, PlainValidator(number_or_field)] = None
+    file: str | None = None
+    function: str | None = None
+    like: str | None = None
+
+    def is_field(self) -> bool:
+        return bool(np.ndim(self.mean) or self.file or self.function or self.like)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        given = [key for key in ("file", "function", "like") if getattr(self, key)]
+        if len(given) > 1 or (given in (["file"], ["function"]) and self.mean is not None):
+            raise ValueError(f"has both {given[0]} and {[*given, 'mean'][1]}. Keep one.")
+        if self.mean is None and given in ([], ["like"]):
+            raise ValueError("needs a mean, or a file or a function that gives it.")
+        return self
+
+
 class BoundsSection(Settings):
     lower: float | None = None
     upper: float | None = None
@@ -178,6 +228,7 @@ class ObservationsSection(ReadOptions):
     names: dict[str, str] | None = None
     max_qc: float | None = None
     file: str | None = None
+    function: str | None = None
     withhold_file: str | None = None
     operator: str | None = None
     jacobian: str | None = None
@@ -194,7 +245,8 @@ class ObservationsSection(ReadOptions):
         given = {name for name in self.model_fields_set if getattr(self, name) is not None}
         for first, others in {
             "std": ["variance"],
-            "file": ["stride", "index", "every"],
+            "file": ["stride", "index", "every", "function"],
+            "function": ["stride", "index", "every", "network"],
             "operator": ["scale", "power"],
             "index": ["stride"],
             "network": ["file", "operator", "scale", "power", "stride", "index"],

@@ -24,7 +24,8 @@ def _prescribed_truth(nature: System, reference: str) -> Array:
         states = [function(time) for time in nature.times.values]
     except Exception as error:
         raise InputError(f"truth.function raised {type(error).__name__}: {error}") from error
-    return np.array([nature.layout.flatten_finite(state, "The result of truth.function") for state in states])
+    truth = np.array([nature.layout.flatten_finite(state, "The result of truth.function") for state in states])
+    return nature.transforms.from_model(truth) if nature.transforms else truth
 
 
 def simulate_truth(nature: System, section: TruthSection, stream: Stream) -> Array:
@@ -37,13 +38,15 @@ def simulate_truth(nature: System, section: TruthSection, stream: Stream) -> Arr
     if section.spinup and len(nature.times) < 2:
         raise InputError("truth.spinup counts cycles, so time.cycles must be at least 2.")
     truth = np.empty((len(nature.times), nature.layout.size))
+    memories = nature.first_memories(range(1))
     try:
-        for _ in range(section.spinup):
-            state = nature.advance(state, 1)
+        for _cycle in range(section.spinup):
+            state, memories, _ = nature.move(state, memories, 1)
         truth[0] = state
         for k in range(1, len(truth)):
             error = section.model_error_scale * draw(nature.error(k), stream.at("model error", k))
-            truth[k] = nature.advance(truth[k - 1 : k], k)[0] + error
+            state, memories, _ = nature.move(truth[k - 1 : k], memories, k)
+            truth[k] = state[0] + error
     except RunError as error:
         raise RunError(f"While simulating the truth: {error}") from error
     return truth

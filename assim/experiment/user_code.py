@@ -61,11 +61,24 @@ def load_function(reference: str, key: str) -> Callable[..., Any]:
     return functions[name]
 
 
-def with_arguments(function: Callable[..., Any], arguments: Mapping[str, Any], key: str) -> Callable[..., Any]:
+def with_arguments(
+    function: Callable[..., Any], arguments: Mapping[str, Any], key: str, takes_state: bool = True
+) -> Callable[..., Any]:
     if not arguments:
         return function
     try:
-        inspect.signature(function).bind_partial(None, **arguments)
+        inspect.signature(function).bind_partial(*[None] if takes_state else [], **arguments)
     except TypeError as error:
         raise InputError(f"'{key}' does not fit the function: {error}.") from None
     return partial(function, **arguments)
+
+
+def called(reference: str, key: str) -> Any:
+    """What a user's function of no arguments returns."""
+    function = load_function(reference, key)
+    try:
+        return function()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"'{key}' raised {type(error).__name__}: {error}") from error

@@ -15,6 +15,7 @@ from assim.observations.operators import Operator
 from assim.observations.table import numeric_column
 from assim.state.conventions import Kind
 from assim.state.layout import Field, Layout
+from assim.state.member import ROLE
 from assim.support.arrays import Array
 
 _ON_A_SPHERE: tuple[Kind, ...] = ("latitude", "longitude", "vertical")
@@ -50,8 +51,10 @@ class Frame:
         self._layout = layout
         self._fields: list[tuple[Field, list[tuple[int, _Coordinate]]]] = []
         self._axes: list[Axis] = []
+        grid = {dim for field in layout.fields.values() if field.attrs.get(ROLE) != "output" for dim in field.dims}
         for field in layout.fields.values():
-            coordinates = _coordinates(layout, field)
+            on_grid = grid.issuperset(field.dims)  # An output along a dimension of its own, such as gauges, is not.
+            coordinates = _coordinates(layout, field) if on_grid else []
             horizontal = [c for c in coordinates if c.axis.kind not in ("vertical", "time")]
             columns = list(zip(self._columns(field, [c.axis for c in horizontal]), horizontal, strict=True))
             columns += [(-1, c) for c in coordinates if c.axis.kind == "vertical" and vertical][:1]

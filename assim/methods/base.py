@@ -2,7 +2,7 @@
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Protocol
@@ -13,7 +13,8 @@ from assim.engine.base import Engine, Handle
 from assim.engine.ensemble import as_slice
 from assim.errors import InputError
 from assim.problem.assembly import Assembled
-from assim.problem.system import System
+from assim.problem.system import Failure, System
+from assim.state.member import Memory
 from assim.state.member_files import MemberFiles
 from assim.support.arrays import Array
 from assim.support.random import Stream
@@ -49,6 +50,9 @@ class Record(Protocol):
 
     def members(self, k: int, members: Members) -> None:
         """The analysis ensemble of time k, if the run keeps them."""
+
+    def failed(self, failures: Sequence[Failure], during: str) -> None:
+        """Runs of the model that failed, and that the method went on without."""
 
     def warn(self, topic: str, text: str) -> None:
         """A reason to distrust the result. The first on each `topic` is kept."""
@@ -129,6 +133,7 @@ class Outcome:
     factor: Array | None = None  # of the last covariance, where there is no ensemble
     narrowing: Array | None = None  # (n,), the factor by which a window's observations narrowed its last spread
     note: str = ""
+    memories: Sequence[Memory] = ()  # of the `ensemble`'s members, if the model remembers
 
     def __post_init__(self) -> None:
         if isinstance(self.ensemble, np.ndarray):
@@ -147,6 +152,7 @@ class Method(Settings):
     name: ClassVar[str]  # in results and messages. By default the class's own, in lower case.
     keeps_bounds: ClassVar[bool] = False  # A problem with bounds is refused otherwise. So for constraints.
     keeps_constraints: ClassVar[bool] = False
+    moves_restarts: ClassVar[bool] = False  # and for a model with a restart or carried fields
     has_members: ClassVar[bool] = False  # whether it records them when `context.keep_members` asks
 
     def __init_subclass__(cls) -> None:

@@ -18,11 +18,11 @@ from assim.linalg.differences import (
 )
 from assim.methods.base import Context
 from assim.observations.batches import Batch
-from assim.observations.operators import FunctionOperator
 from assim.problem.system import System
 from assim.support.arrays import Array
 
 _PROBED_TIMES = 4
+_PROBED = 0.2  # of the errors: about as far as a probe goes
 _TOO_NOISY = 0.1  # of the errors
 # With less noise, and less of a bend within the errors, one small tau serves all members.
 _EXACT, _BENT = 1e-9, 30.0
@@ -41,6 +41,10 @@ class Precision(ABC):
         for k in np.unique(np.linspace(0, len(states) - 1, _PROBED_TIMES + 1).astype(int))[1:-1].tolist():
             precision = precision.also_at(context, states[k], k) if k else precision
         return precision
+
+    def moves(self, system: System) -> Array:
+        """How far each element (n,) typically moves with the errors."""
+        return system.move_scale
 
     def member_reach(self, system: System) -> Array | None:
         """For LM-EnKS, where no one `tau` suits both the prior's members and the posterior's."""
@@ -94,7 +98,7 @@ class Measured(Precision):
     def of(cls, context: Context, linear: bool, probes_model: bool) -> "Measured":
         """At the background."""
         system = context.system
-        state, scale = system.background.astype(float), system.error_scale
+        state, scale = system.background.astype(float), system.move_scale
         none = Noise(np.zeros(len(state)), np.full(len(state), DOUBLE_EPSILON / 3), scale, 0.0)
         measured = cls(scale, none, linear, probes_model)._with_model(context, state, 1)
         # An element with little error of its own may get much from the others, and must then be probed by that much.
@@ -125,6 +129,9 @@ class Measured(Precision):
         system, scale = context.system, self.scale
         if k >= len(system.times) or not (self.probes_model or (k == 1 and not scale.all())):
             return self
+        if system.memories and k > 1:  # No restart of that time is at hand.
+            return self
+        state = system.with_room(state, _PROBED * scale)
         found = measure_noise(lambda rows: context.map_rows(System.advance, rows, k), state, scale, scale, self._probes)
         relative = max(self.seen_relative, float(found.relative.max()))
         return replace(
@@ -134,6 +141,7 @@ class Measured(Precision):
     def _with_operator(self, context: Context, state: Array, k: int) -> "Measured":
         if context.system.batches[k] is None:
             return self
+        state = context.system.with_room(state, _PROBED * self.scale)
         found = context.call(_probe_operator, state, k, self.scale, self.model.at(state), self._probes)
         worst: dict[str, Any] = {name: max(getattr(self, name), float(value)) for name, value in found.items()}
         return replace(self, **worst)
@@ -183,6 +191,9 @@ class Measured(Precision):
         growth = min(growth, max(_whitened_size(batch) / self.seen_size, 1.0))
         noise = np.maximum(growth * self.operator_ratio * self.scale, DOUBLE_EPSILON * np.abs(state))
         return self._reach(spread, noise, self._model_ratio(system, noise, self._scale_for(spread)))
+
+    def moves(self, system: System) -> Array:
+        return self.scale
 
     def member_reach(self, system: System) -> Array | None:
         noise = np.maximum(self.model.at(system.background), self.operator_ratio * self.scale)
@@ -244,7 +255,7 @@ def _probe_operator(
     batch = system.batches[k]
     assert batch
     std = np.sqrt(batch.error.variance())
-    if not isinstance(batch.operator, FunctionOperator):
+    if batch.operator.linear:
         signs = np.sign(np.cos(np.arange(len(state)) ** 2))
         passed_on, response = np.max(np.abs(batch.operator(signs * np.array([model_noise, scale]))) / std, axis=1)
         return {"seen_level": passed_on, "seen_size": _whitened_size(batch), "seen_response": response}

@@ -9,6 +9,7 @@ from assim.methods.base import Method, Outcome
 from assim.methods.ensemble.base import FilterState
 from assim.methods.ensemble.enkf import EnKF
 from assim.methods.ensemble.enks import EnKS
+from assim.methods.ensemble.esmda import ESMDA, ESMDAState
 from assim.methods.ensemble.etkf import ETKF
 from assim.methods.ensemble.fading import Past
 from assim.methods.ensemble.inflation import Growth
@@ -26,7 +27,23 @@ from assim.methods.variational.lm_enks import LMEnKS
 from assim.methods.variational.loop import Search
 from assim.methods.variational.trajectory import Trajectory
 
-_ALL: tuple[type[Method], ...] = (EnKF, ETKF, LETKF, EnKS, LMEnKS, LM, KF, RTS, EKF, VKF, CGKF, CGVKF, CGEnKF, Robust)
+_ALL: tuple[type[Method], ...] = (
+    EnKF,
+    ETKF,
+    LETKF,
+    EnKS,
+    ESMDA,
+    LMEnKS,
+    LM,
+    KF,
+    RTS,
+    EKF,
+    VKF,
+    CGKF,
+    CGVKF,
+    CGEnKF,
+    Robust,
+)
 METHODS = {method.name: method for method in _ALL}
 
 # Checkpoints store states under these names, field by field. Renaming a field needs a migration.
@@ -34,6 +51,7 @@ STATE_TYPES: dict[str, type] = {
     "assumed": Assumed,
     "belief": Belief,
     "cycling": CyclingState,
+    "esmda": ESMDAState,
     "filter": FilterState,
     "gain": Gain,
     "growth": Growth,

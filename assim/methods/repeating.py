@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from assim.errors import RunError
 from assim.linalg.differences import DOUBLE_EPSILON, SINGLE_EPSILON
 from assim.methods.base import Context
 from assim.problem.system import System
@@ -10,8 +11,9 @@ from assim.support.arrays import Array
 _WARNING = (
     "The model gave two answers to one input: they differ by {size:.2g} in {place}. If it remembers earlier calls "
     "(a day counter, a cached state), members get each other's history and the result is wrong: take the time as an "
-    "argument t, and keep all else in the state. If it draws noise of its own, an ensemble filter is right, but "
-    "finite differences are not, and runs won't repeat: state that noise as model_error instead."
+    "argument t, and keep all else in the state or in an argument restart. If it draws noise of its own, an ensemble "
+    "filter is right, but finite differences are not, and runs won't repeat: draw it from an argument rng, or state "
+    "it as model_error."
 )
 
 
@@ -27,7 +29,12 @@ def disagreement(system: System, first: Array, second: Array, spread: Array) -> 
 
 
 def _twice(system: System) -> str:
-    first, second = (system.advance(system.background[None].astype(float), 1)[0] for _ in range(2))
+    state = system.background[None].astype(float)
+    state = system.bounds.clip(state, range(state.shape[1])) if system.bounds else state
+    try:
+        first, second = (system.advance(state, 1, 0 if system.bounds else None)[0] for _ in range(2))
+    except RunError:  # The run itself will say so, if it meets that.
+        return ""
     return disagreement(system, first, second, system.error_scale)
 
 
@@ -44,6 +51,11 @@ def repeat_first_member(system: System, before: Array, noise: Array | None, afte
     def alone() -> Array:
         return system.forecast(before[:1], None if noise is None else noise[:1], 1, 0)[0]
 
-    again = alone()
-    # A model that takes all members at once may round one differently alone, so a difference is confirmed.
-    return disagreement(system, after[0], again, spread) and disagreement(system, again, alone(), spread)
+    try:
+        again = alone()
+        # A model that takes all members at once may round one differently alone, so a difference is confirmed.
+        return disagreement(system, after[0], again, spread) and disagreement(system, again, alone(), spread)
+    except RunError:
+        if system.max_failures:  # It fails now and then, as its user expects.
+            return ""
+        raise

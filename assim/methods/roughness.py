@@ -35,11 +35,15 @@ def check_slopes(context: Context, precision: Precision, states: Array, spreads:
 
 
 def _rough_element(system: System, precision: Precision, state: Array, spread: Array, k: int) -> int | None:
+    if system.differencing and system.bounds:
+        lower, upper = system.bounds.vectors(len(spread))
+        spread = np.minimum(spread, upper - lower)
     direction = (spread * np.where(np.cos(np.arange(len(spread)) ** 2) > -0.5, 1.0, -1.0))[None]
     reach = precision.model_reach(system, state, state, direction)
+    centre = system.with_room(state, np.maximum(reach, _WIDER * spread))
     try:
         fine, wide = (
-            directional_derivatives(lambda rows: system.advance(rows, k), state, direction, own)[0]
+            directional_derivatives(lambda rows: system.advance(rows, k), centre, direction, own)[0]
             for own in (reach, _WIDER * spread)
         )
     except RunError:  # The model need not be defined that far out.

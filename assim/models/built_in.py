@@ -1,13 +1,13 @@
 """What the models with a grid of their own have in common."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from assim.coupling.model import Model, Propagator, require_estimable
+from assim.coupling.model import Model, Propagator, Roles, require_estimable
 from assim.errors import InputError
 from assim.observations.table import Observations
 from assim.state.layout import Layout
@@ -37,7 +37,7 @@ class BuiltIn(Settings, Model):
         """The observations of the model's published twin experiment, with zeros for the values."""
         raise InputError(f"{type(self).__name__} has no observation network of its own.")
 
-    def bind(self, layout: Layout, times: Times, parameters: Sequence[str] = ()) -> Propagator:
+    def bind(self, layout: Layout, times: Times, roles: Roles) -> Propagator:
         name, (own,) = type(self).__name__, self.initial_state().values()
         if layout.size != own.size:
             raise InputError(f"{name} has {own.size} variables, but the background has {layout.size} unmasked values.")
@@ -50,5 +50,5 @@ class BuiltIn(Settings, Model):
                     raise InputError(f"The background's '{dim}' differs from that of {name}'s initial_state().")
         if times.dates:
             raise InputError(f"{name} needs times that are numbers, not dates.")
-        require_estimable(parameters, self.estimable(), name)
+        require_estimable(roles, self.estimable(), name)
         return self.propagator(layout, times)

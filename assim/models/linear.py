@@ -1,12 +1,11 @@
 """A model that is a matrix."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from assim.coupling.model import Model, Propagator, require_estimable
+from assim.coupling.model import Model, Propagator, Roles, require_estimable
 from assim.errors import InputError
 from assim.observations.operators import as_matrix
 from assim.state.layout import Layout
@@ -26,8 +25,8 @@ class Linear(Model):
     offset: Any = None
     step: Any = None
 
-    def bind(self, layout: Layout, times: Times, parameters: Sequence[str] = ()) -> Propagator:
-        require_estimable(parameters, (), "The linear model")
+    def bind(self, layout: Layout, times: Times, roles: Roles) -> Propagator:
+        require_estimable(roles, (), "The linear model")
         matrix = as_matrix(self.matrix, "The linear model")
         if matrix.shape != (layout.size, layout.size):
             raise InputError(f"The linear model has shape {matrix.shape}, but the state has {layout.size} values.")

@@ -1,13 +1,12 @@
 """A linear inverse model: a lag-one regression of the leading EOFs of a gridded series."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from assim.coupling.model import Model, Propagator, require_estimable
+from assim.coupling.model import Model, Propagator, Roles, require_estimable
 from assim.covariance.roots import FactorRoot
 from assim.covariance.stated import LowRank
 from assim.errors import InputError
@@ -87,8 +86,8 @@ class LinearInverse(Model):
         root = FactorRoot.of_matrix(np.atleast_2d(np.cov(samples.T)), "The fitted covariance")
         return LowRank(self._layout.to_dataset(root.factor @ self._patterns, ("mode",)))
 
-    def bind(self, layout: Layout, times: Times, parameters: Sequence[str] = ()) -> Propagator:
-        require_estimable(parameters, (), "The linear inverse model")
+    def bind(self, layout: Layout, times: Times, roles: Roles) -> Propagator:
+        require_estimable(roles, (), "The linear inverse model")
         seasons = self._seasons(times)
         if months := self._times.month_step():
             matches = len(times) == 1 or times.month_step() == months

@@ -30,5 +30,5 @@ class Tracer(BuiltIn):
     def propagator(self, layout: Layout, times: Times) -> Propagator:
         shares, shape = [1 - self.courant, self.courant, self.courant], (self.size, self.size)
         return Linear(sparse.diags_array(shares, offsets=[0, -1, self.size - 1], shape=shape), step=1).bind(
-            layout, times
+            layout, times, Roles()
         )

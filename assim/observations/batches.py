@@ -1,6 +1,6 @@
 """The observation table, sorted into what is assimilated at each time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,8 @@ from scipy import sparse
 from assim.covariance.roots import DiagonalRoot, FactorRoot, Root
 from assim.errors import InputError
 from assim.observations.flags import Flag
-from assim.observations.operators import FunctionOperator, Operator, build_operator, read_index
+from assim.observations.operators import Converting, FunctionOperator, Operator, build_operator, read_index
+from assim.observations.statistics import RunningTotals, Spans
 from assim.observations.table import Observations
 from assim.state.layout import Layout, as_numbers
 from assim.state.link import Link, row_keys
@@ -65,12 +66,12 @@ class Batches(Sequence[Batch | None]):
 
     @property
     def linear(self) -> bool:
-        return not isinstance(self._whole.operator, FunctionOperator)
+        return self._whole.operator.linear
 
     def observe_path(self, states: Array, first: int = 0) -> Array | None:
         """H(x) for all rows of the times from `first` on, whose `states` are (times, n). None for a function."""
         own, operator = slice(self.edges[first], self.edges[first + len(states)]), self._whole.operator
-        if isinstance(operator, FunctionOperator):
+        if not operator.linear:
             return None
         return operator.select(self.rows[own], None).paired(states, self.time_index[own] - first)
 
@@ -87,25 +88,42 @@ class Batches(Sequence[Batch | None]):
         return Batch(rows, read_only(whole.values[rows]), whole.operator.select(rows, self._times.values[k]), error)
 
 
+@dataclass(frozen=True)
+class Observable:
+    """What rows can look at: the first elements of the state vector, which has `state_size` before any totals."""
+
+    layout: Layout
+    state_size: int
+    unknown_at_first: slice  # the outputs that the model has yet to produce
+    to_model: Callable[[Array], Array] | None = None  # if any of these fields is transformed
+
+
 class SortedObservations:
     """Every row's flag and time, and for each time a batch of used rows and one of withheld rows.
 
     Attributes:
         shifts: How far each used row lies after the time at which it is compared.
         beside: The rows that have a shift, at the other one of the two times that they lie between.
+        spans, totals: For the rows that are means or sums, if there are any.
+        too_early: How many rows would need outputs at the first time.
     """
 
     def __init__(
-        self, observations: Observations, layout: Layout, times: Times, link: Link | None, rounded: bool = True
+        self, observations: Observations, seen: Observable, times: Times, link: Link | None, rounded: bool = True
     ) -> None:
         """`link` is that of the run which ended at the first time. `rounded` is as for `Times.nearest`."""
+        layout = seen.layout
         self.source, self._times, self._size = observations, times, layout.size
         self._operator, self.flags = build_operator(observations, layout)
         self.time_index = times.nearest(observations.times, rounded)
+        self.spans = Spans.of(observations, times)
+        if self.spans:
+            self.time_index[self.spans.rows] = self.spans.last
         self.flags[self.time_index < 0] = Flag.OUTSIDE_WINDOW
         self.flags[~np.isfinite(observations.values) | np.isnan(to_numbers(observations.times))] = Flag.MISSING
         self.flags[observations.no_field] = Flag.NO_FIELD
         self._flag_used(observations.poor, Flag.POOR_QUALITY)
+        self.too_early = self._flag_early(seen.unknown_at_first)
         observations.require_errors(self.flags == Flag.USED)
         self._flag_used(self._without_error(), Flag.NO_ERROR)
         self._flag_used(observations.withheld, Flag.WITHHELD)
@@ -115,6 +133,7 @@ class SortedObservations:
             self.flags[rows[link.used(self.keys(rows))]] = Flag.ALREADY_USED
         self.std = np.full(len(observations), np.nan) if observations.std is None else observations.std
         self._factored: dict[bytes, Root] = {}
+        self.totals, self._on_state = self._for_state(seen)
         self.used = self._batches(Flag.USED)
         self.withheld = self._batches(Flag.WITHHELD)
         self.beside = None
@@ -136,6 +155,30 @@ class SortedObservations:
             places = operator(np.cos(np.arange(self._size))[None])[0] if len(rows) else np.zeros(0)
         return row_keys(self.source.values[rows], places)
 
+    def _flag_early(self, unknown: slice) -> int:
+        """Flag the rows that look at the `unknown` elements at the first time. A function may look at any."""
+        if unknown.start == unknown.stop:
+            return 0
+        first = self.time_index.copy()
+        if self.spans:
+            first[self.spans.rows] = self.spans.first
+        rows = np.flatnonzero((self.flags == Flag.USED) & (first == 0))
+        if self._operator.linear and len(rows):
+            rows = rows[abs(self._operator.select(rows, None).matrix_for(self._size)[:, unknown]).sum(axis=1) > 0]
+        self.flags[rows], self.time_index[rows] = Flag.OUTSIDE_WINDOW, -1
+        return len(rows)
+
+    def _for_state(self, seen: Observable) -> tuple[RunningTotals | None, Operator]:
+        """The running totals that the rows need, and the operator on the whole state vector."""
+        totals, operator = None, self._operator
+        if self.spans:
+            wanted = np.isin(self.flags, (Flag.USED, Flag.WITHHELD))
+            totals = RunningTotals.of(self.spans, wanted, operator, seen.layout.cells)
+            operator = totals.completing(self.spans, len(self.flags), seen.state_size)
+        return totals if totals and len(totals.cells) else None, (
+            Converting(operator, seen.to_model) if seen.to_model else operator
+        )
+
     def _flag_used(self, rows: Array, flag: Flag) -> None:
         self.flags[(self.flags == Flag.USED) & rows] = flag
 
@@ -153,12 +196,14 @@ class SortedObservations:
         shifts = numbers - times.numbers[self.time_index]
         between = (self.flags == Flag.USED) & (numbers > times.numbers[0]) & (numbers < times.numbers[-1])
         between &= np.abs(shifts) > 1e-6 * times.lengths.min(initial=np.inf)
+        if self.spans:
+            between[self.spans.rows] = False
         if between.any():
             between[between] = np.abs(shifts[between]) > np.maximum(rounding_of(numbers[between]), times.rounding)
         return np.where(between, shifts, 0.0)
 
     def _whole(self) -> Batch:
-        return Batch(np.zeros(0, int), self.source.values, self._operator, DiagonalRoot(self.std))
+        return Batch(np.zeros(0, int), self.source.values, self._on_state, DiagonalRoot(self.std))
 
     def _batches(self, flag: Flag) -> Batches:
         batches = Batches(np.flatnonzero(self.flags == flag), self.time_index, self._whole(), self._times)

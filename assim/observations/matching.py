@@ -43,6 +43,8 @@ def matched(observations: Observations, layout: Layout, calendar: str | None) ->
     """A copy for this state. With an operator, names and units are the operator's business."""
     result = copy.copy(observations)
     result.times = in_calendar(observations.times, calendar, "The observations' times")
+    if observations.starts is not None:
+        result.starts = in_calendar(observations.starts, calendar, "The observations' time_start")
     if result.operator is None and len(result):
         result.table = result.table.copy(deep=False)
         if "variable" in result.table:

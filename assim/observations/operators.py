@@ -26,6 +26,26 @@ Checked = Callable[[Array], Array]  # an operator, with its failures traced
 class Operator(ABC):
     """H for some rows of the table. States may end in estimated parameters, which it ignores."""
 
+    @property
+    def linear(self) -> bool:
+        return True
+
+    @property
+    def has_jacobian(self) -> bool:
+        """Whether the user gave one."""
+        return False
+
+    def jacobian(self, traced: Checked, state: Array, reach: Callable[[], Array]) -> Any:
+        """H'(x), a sparse matrix (rows, n). Finite differences take a few elements at a time."""
+        if self.linear:
+            return self.matrix_for(len(state))
+        height, blocks, moves = max(1, 2**20 // len(state)), [], reach()
+        for start in range(0, len(state), height):
+            # An element that may not move has no error, so its column is never needed.
+            directions = np.eye(min(height, len(state) - start), len(state), start) * (moves > 0)
+            blocks.append(sparse.csr_array(directional_derivatives(traced, state, directions, moves)))
+        return sparse.vstack(blocks).T.tocsr()
+
     @abstractmethod
     def __call__(self, states: Array) -> Array:
         """(N, n) -> (N, rows)."""
@@ -117,6 +137,14 @@ class FunctionOperator(Operator):
     time: Any = None
     derivative: UserFunction | None = None
 
+    @property
+    def linear(self) -> bool:
+        return False
+
+    @property
+    def has_jacobian(self) -> bool:
+        return self.derivative is not None
+
     def __call__(self, states: Array) -> Array:
         def read(output: Any, many: bool) -> Array:
             return self._read(output, len(states) if many else None)
@@ -145,20 +173,35 @@ class FunctionOperator(Operator):
         return FunctionOperator(self.function, self.layout, table, index, time, self.derivative)
 
     def jacobian(self, traced: Checked, state: Array, reach: Callable[[], Array]) -> Any:
-        """H'(x), a sparse matrix (rows, n): the user's, or by finite differences, a few elements at a time."""
-        if self.derivative:
-            offers = {"t": self.time, "rows": self.table}
-            given = users_jacobian(self.derivative, state, self.layout, offers, self.time)
-            needed = len(self.table) if self.table is not None else int(np.asarray(self.index).max()) + 1
-            if len(given) < needed or (self.index is None and len(given) > needed):
-                raise InputError(f"The {self.derivative.name} has {len(given)} rows, but needs {needed}.")
-            return sparse.csr_array(given if self.index is None else given[self.index])
-        height, blocks, moves = max(1, 2**20 // len(state)), [], reach()
-        for start in range(0, len(state), height):
-            # An element that may not move has no error, so its column is never needed.
-            directions = np.eye(min(height, len(state) - start), len(state), start) * (moves > 0)
-            blocks.append(sparse.csr_array(directional_derivatives(traced, state, directions, moves)))
-        return sparse.vstack(blocks).T.tocsr()
+        if not self.derivative:
+            return super().jacobian(traced, state, reach)
+        offers = {"t": self.time, "rows": self.table}
+        given = users_jacobian(self.derivative, state, self.layout, offers, self.time)
+        needed = len(self.table) if self.table is not None else int(np.asarray(self.index).max()) + 1
+        if len(given) < needed or (self.index is None and len(given) > needed):
+            raise InputError(f"The {self.derivative.name} has {len(given)} rows, but needs {needed}.")
+        return sparse.csr_array(given if self.index is None else given[self.index])
+
+
+@dataclass(frozen=True)
+class Converting(Operator):
+    """An operator on the model's units, for states that hold transformed values."""
+
+    inner: Operator
+    convert: Callable[[Array], Array]
+
+    @property
+    def linear(self) -> bool:
+        return False
+
+    def __call__(self, states: Array) -> Array:
+        return self.inner(self.convert(states))
+
+    def select(self, rows: Array, time: Any) -> Operator:
+        return Converting(self.inner.select(rows, time), self.convert)
+
+    def elements(self) -> Array | None:
+        return self.inner.elements()
 
 
 def users_jacobian(function: UserFunction, state: Array, layout: Layout, offers: dict[str, Any], time: Any) -> Array:
@@ -196,7 +239,8 @@ def read_index(table: pd.DataFrame, limit: float, counted: str) -> tuple[Array, 
 
 
 def _index_operator(table: pd.DataFrame, layout: Layout) -> tuple[Operator, Array]:
-    dims = {dim.lower() for field in layout.fields.values() for dim in field.dims}
+    observed = [field for field, _ in rows_by_field(table, layout)] if "variable" in table else layout.fields.values()
+    dims = {dim.lower() for field in observed for dim in field.dims}
     dims |= {"lat", "latitude"} if dims & {"lat", "latitude"} else set()
     if both := [name for name in table if name.lower() in dims - {"index"}]:
         raise InputError(f"The observations are placed both by 'index' and by '{both[0]}'. Drop or rename one of them.")

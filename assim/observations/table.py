@@ -11,7 +11,7 @@ import xarray as xr
 from assim.coupling.user_function import Takes, UserFunction
 from assim.errors import InputError
 from assim.state.layout import as_numbers
-from assim.state.times import as_times
+from assim.state.times import as_times, require_same_calendar, to_numbers
 from assim.support.arrays import Array
 
 
@@ -41,7 +41,8 @@ class Observations:
     Args:
         table: A DataFrame or a dict of columns: `time`, `value`, and where the value lies. That is either
             `index`, or a column for each dimension of the field that `variable` names. A true `withheld`
-            keeps a row for verification only. Values with `units` are converted to their field's.
+            keeps a row for verification only. Values with `units` are converted to their field's. A row with a
+            `time_start` is the `statistic`, "mean" or "sum", from then to its `time`.
         std, variance: The error, as a number or one for each row. The table may have it as a column instead.
         covariance: Errors that are correlated within one time: a matrix over `index`, or a function from
             that time's rows of the table to their matrix.
@@ -86,10 +87,11 @@ class Observations:
         if self.table.columns.has_duplicates:
             twice = self.table.columns[self.table.columns.duplicated()][0]
             raise InputError(f"The observations have two columns named '{twice}'.")
-        for name in ("time", "value"):
-            if name not in self.table:
-                raise InputError(f"The observations need a '{name}' column; they have {list(self.table)}.")
-        self.times = as_times(self.table["time"], "The observations' times")
+        if "value" not in self.table:
+            raise InputError(f"The observations need a 'value' column; they have {list(self.table)}.")
+        self.timed = "time" in self.table  # A calibration's rows need no time.
+        self.times = as_times(self.table["time"], "The observations' times") if self.timed else np.zeros(len(self))
+        self.starts, self.sums = self._read_intervals()
         self.values = numeric_column(self.table, "value")
         self.withheld = self._read_withheld()
         self.no_field = np.zeros(len(self), bool)
@@ -161,6 +163,34 @@ class Observations:
 
     def __repr__(self) -> str:
         return f"<Observations: {len(self)} rows, columns {', '.join(self.table.columns)}>"
+
+    def _read_intervals(self) -> tuple[Array | None, Array]:
+        """Each row's `time_start`, if any has one, and whether it is a sum."""
+        table, sums = self.table, np.zeros(len(self), bool)
+        if "time_start" not in table or not self.timed or table["time_start"].isna().all():
+            return None, sums
+        if "statistic" not in table:
+            self.notes = [*self.notes, "The rows have a time_start but no statistic, so each is taken at its time."]
+            return None, sums
+        starts = as_times(table["time_start"], "The observations' time_start")
+        if not pd.isna(self.times).all():
+            require_same_calendar(starts, "The observations' time_start", self.times, "their times")
+        kinds, given = (
+            table["statistic"].astype(object).fillna("").astype(str).str.strip().str.lower(),
+            ~pd.isna(starts),
+        )
+        lengths, spans = to_numbers(self.times) - to_numbers(starts), kinds.isin(["mean", "sum"]).to_numpy()
+        faults = {
+            "its statistic must be 'mean' or 'sum', since it has a time_start": ~spans & (lengths > 0),
+            "its time_start lies after its time, which is the interval's end": lengths < 0,
+            "it is a sum over no time at all": (lengths == 0) & (kinds == "sum").to_numpy(),
+        }
+        for fault, rows in faults.items():
+            if rows.any():
+                raise InputError(f"Observations, row {rows.argmax()}: {fault}.")
+        if count := int(np.sum(spans & ~given)):
+            self.notes = [*self.notes, f"Means and sums with no time_start are taken at their time: {count}."]
+        return starts, (kinds == "sum").to_numpy()
 
     def _read_withheld(self) -> Array:
         if "withheld" not in self.table:

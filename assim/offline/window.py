@@ -20,6 +20,7 @@ def in_window(observations: Observations, prior: Prior, window: Any) -> tuple[Ob
     Then any warning and note.
     """
     folded, times, warning, note = copy.copy(observations), prior.times, "", ""
+    folded.starts = None
     folded.times = np.where(np.isnan(to_numbers(observations.times)), np.nan, 0.0)
     if times is None:
         if window is not None:

@@ -1,20 +1,22 @@
 """The background as users give it: fields, an ensemble, files, or the end of an earlier run."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from assim.errors import InputError
+from assim.errors import InputError, suggest
 from assim.observations.flags import Flag
+from assim.problem.transforms import Transforms
 from assim.state.conventions import first_member
 from assim.state.fields import NETCDF_LOCK, chosen, opened
 from assim.state.fills import without_fills
 from assim.state.layout import Layout, as_dataset
 from assim.state.link import ATTRIBUTE, Link, time_of
-from assim.state.member_files import Stored, as_paths, open_background
+from assim.state.member import RESTARTS, ROLE, Memory, carried_values, memory_of, restarts_in
+from assim.state.member_files import Stored, as_paths, open_background, read_whole
 from assim.state.result_files import MODE, open_result
 from assim.support.arrays import Array
 from assim.support.random import Stream
@@ -22,26 +24,64 @@ from assim.support.random import Stream
 _FEWEST_MEMBERS = 40
 
 
-def read_background(background: Any, variables: Sequence[str] | None = None) -> Stored:
-    """One state, and the members if there are any."""
+def read_background(background: Any, variables: Sequence[str] | None = None, carried: Sequence[str] = ()) -> Stored:
+    """One state, and the members if there are any. The `carried` fields and any restarts go into their memories."""
     if isinstance(background, Stored):
         return background
+    variables = variables and list(dict.fromkeys([*variables, *carried]))
     if paths := as_paths(background):
-        if len(paths) > 1 or not _is_result_file(paths[0]):
+        if len(paths) == 1 and _is_result_file(paths[0]):
+            with NETCDF_LOCK, open_result(paths[0]) as result:
+                background = chosen(last_members(result).compute(), variables, paths[0])
+        elif carried or _has_memories(paths[0]):
+            background = read_whole(paths, variables, carried)
+        else:
             return open_background(paths, variables)
-        with NETCDF_LOCK, open_result(paths[0]) as result:
-            background = chosen(last_members(result).compute(), variables, paths[0])
     elif isinstance(background, xr.DataTree) and is_result(background.root) and background.path in ("/", "/ensemble"):
         background = last_members(background.root)
-    prior = as_dataset(background, "The background")
+    prior, template, memories = _without_memories(as_dataset(background, "The background"), carried)
     if "member" not in prior.dims:
-        return Stored(prior, None)
+        return Stored(prior, None, template, memories)
     if prior.sizes["member"] < 2:
         raise InputError("The background ensemble has one member. It needs at least 2.")
     prior = without_fills(prior)
     layout = Layout(first := first_member(prior))
     members = layout.flatten_member(prior, "The background ensemble", ("member",))
-    return Stored(first, members.astype(layout.dtype, copy=False))
+    return Stored(first, members.astype(layout.dtype, copy=False), template, memories)
+
+
+def _has_memories(path: Path) -> bool:
+    with opened(path, decode_times=False) as stored:
+        return RESTARTS in stored.variables or bool(_marked_carried(stored))
+
+
+def _marked_carried(fields: xr.Dataset) -> list[str]:
+    return [str(name) for name, field in fields.data_vars.items() if field.attrs.get(ROLE) == "carried"]
+
+
+def _without_memories(prior: xr.Dataset, carried: Sequence[str]) -> tuple[xr.Dataset, xr.Dataset | None, list[Memory]]:
+    """The fields to analyse, one member's carried ones, and each member's memory."""
+    for name in carried:
+        if name not in prior.variables or name in prior.dims:
+            raise InputError(f"carried names the unknown field '{name}'. {suggest(name, prior.data_vars)}")
+    names, restarts = list(dict.fromkeys([*_marked_carried(prior), *carried])), restarts_in(prior)
+    if not names and restarts is None:
+        return prior, None, []
+    prior = prior.reset_coords([name for name in names if name in prior.coords]).drop_vars(RESTARTS, errors="ignore")
+    fields, count = prior[names].compute(), prior.sizes.get("member", 1)
+    if "time" in fields.dims:
+        raise InputError("A carried field has a 'time' dimension. Select one time, or give that another name.")
+    memories = []
+    for number in range(count):
+        own = fields.isel(member=number, missing_dims="ignore")
+        values = {name: carried_values(own[name], own[name], "The background") for name in names}
+        memories.append(memory_of(restarts[number % len(restarts)] if restarts else {}, values))
+    rest = prior.drop_vars(names)
+    return (
+        rest.assign_coords(member=prior["member"]) if "member" in prior.dims else rest,
+        first_member(fields),
+        memories,
+    )
 
 
 def is_result(tree: Any) -> bool:
@@ -69,8 +109,9 @@ def last_members(result: xr.DataTree, count: int | None = None, stream: Stream |
     factor = layout.flatten(modes, "The result's covariance", (MODE,)).astype(float)
     count = count or max(_FEWEST_MEMBERS, len(factor) + 1)
     draws = _even_draws(count, len(factor), (stream or Stream(0)).at("last covariance"))
-    members = (layout.flatten(mean, "The result's analysis") + draws @ factor).astype(layout.dtype)
-    return layout.to_dataset(members, ("member",)).assign_coords(time=modes["time"].variable)
+    centre, scales = layout.flatten(mean, "The result's analysis"), Transforms.marked(layout)
+    members = scales.to_model(scales.from_model(centre) + draws @ factor) if scales else centre + draws @ factor
+    return layout.to_dataset(members.astype(layout.dtype), ("member",)).assign_coords(time=modes["time"].variable)
 
 
 def _even_draws(count: int, rank: int, stream: Stream) -> Array:
@@ -93,11 +134,10 @@ def _linked(members: xr.Dataset, result: xr.DataTree) -> xr.Dataset:
     return members.assign_coords(time=members["time"].assign_attrs(link.attributes()).variable)
 
 
-def without_fields(background: Stored, names: Collection[str]) -> tuple[Stored, dict[str, Array]]:
-    """The ensemble without these fields of no dimensions, and each one's values (N,)."""
-    if not names:
-        return background, {}
-    layout, members = Layout(background.state), np.asarray(background.members)
-    columns = {name: layout.fields[name].span.start for name in names}
-    rest = Stored(background.state.drop_vars(names), np.delete(members, list(columns.values()), axis=1))
-    return rest, {name: members[:, column] for name, column in columns.items()}
+def restarts(result: xr.DataTree | xr.Dataset) -> list[dict[Any, Any]]:
+    """Each last member's `restart`, from a result or its `ensemble`."""
+    node = result["ensemble"] if isinstance(result, xr.DataTree) and "ensemble" in result.children else result
+    found = restarts_in(as_dataset(node, "The result")) if isinstance(node, xr.DataTree | xr.Dataset) else None
+    if found is None:
+        raise InputError("This holds no restarts. They are in the ensemble of a result whose model keeps one.")
+    return found

@@ -17,19 +17,19 @@ class Bounds:
     limits: list[tuple[slice, float, float]]  # a field's part of the state vector, and its two bounds
 
     @classmethod
-    def of(cls, given: Any, layout: Layout) -> "Bounds | None":
+    def of(cls, given: Any, layout: Layout, what: str = "bounds") -> "Bounds | None":
         if not isinstance(given, Mapping | None):
-            raise InputError('bounds must be a dict by field, as in {"ice": (0, 1), "rain": (0, None)}.')
+            raise InputError(f'{what} must be a dict by field, as in {{"ice": (0, 1), "rain": (0, None)}}.')
         limits = []
         for name, pair in (given or {}).items():
             if name not in layout.fields:
-                raise InputError(f"bounds names the unknown field '{name}'. {suggest(str(name), layout.fields)}")
+                raise InputError(f"{what} names the unknown field '{name}'. {suggest(str(name), layout.fields)}")
             if (
                 not isinstance(pair, list | tuple)
                 or len(pair) != 2
                 or not all(isinstance(b, Real | None) for b in pair)
             ):
-                raise InputError(f"The bounds of '{name}' must be a lower and an upper number (or None), not {pair!r}.")
+                raise InputError(f"The {what} of '{name}' must be a lower and an upper number (or None), not {pair!r}.")
             lower, upper = (
                 sign * np.inf if bound is None else bound for bound, sign in zip(pair, (-1, 1), strict=True)
             )
@@ -49,3 +49,16 @@ class Bounds:
             most = inner[1] if float(inner[1]) <= upper else np.nextafter(inner[1], inner[0])
             np.clip(part, least, most, out=part)
         return clipped
+
+    def vectors(self, size: int) -> tuple[Array, Array]:
+        """The lower and the upper bound (n,) of each element."""
+        lowers, uppers = np.full(size, -np.inf), np.full(size, np.inf)
+        for span, lower, upper in self.limits:
+            lowers[span], uppers[span] = lower, upper
+        return lowers, uppers
+
+    def inside(self, states: Array, margins: Array) -> Array:
+        """The nearest `states` (..., n) that lie these `margins` (n,) within the bounds, or else midway."""
+        lowers, uppers = self.vectors(states.shape[-1])
+        margins = np.minimum(margins, (uppers - lowers) / 2)
+        return np.clip(states, lowers + margins, uppers - margins)

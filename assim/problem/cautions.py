@@ -1,7 +1,8 @@
 """What a user should be told about a problem that can be run. Each function gives sentences, mostly none."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import xarray as xr
 
 from assim.covariance.model_error import UNEVEN
@@ -10,6 +11,7 @@ from assim.problem.parameters import MARK
 from assim.problem.system import System
 from assim.state.layout import Layout
 from assim.state.link import Link
+from assim.state.member import Memory, recalled
 
 
 def reasons(counts: Mapping[str, int]) -> str:
@@ -20,6 +22,11 @@ def of_rows(rows: SortedObservations, link: Link | None) -> list[str]:
     counts, notes = rows.counts(), []
     if count := counts.get("no_error"):
         notes.append(f"Rows that state no error are left out: {count}.")
+    if rows.too_early:
+        notes.append(
+            f"Rows that need an output at the first time, before the model has produced it, are left out: "
+            f"{rows.too_early}. To use them, start one step earlier."
+        )
     if count := counts.get("already_used"):
         known = link is not None and link.rows is not None
         notes.append(
@@ -29,6 +36,31 @@ def of_rows(rows: SortedObservations, link: Link | None) -> list[str]:
     if link and link.rows and (count := len(rows.used_exactly_at(0))):
         notes.append(f"Rows at the first time that differ from those the background has used count as new: {count}.")
     return notes
+
+
+def of_spans(rows: SortedObservations, own_times: bool) -> list[str]:
+    """`own_times` says that the times are only those of the rows."""
+    spans, notes = rows.spans, []
+    if spans and (count := int(spans.partly_inside.sum())):
+        notes.append(
+            f"Means and sums whose interval lies only partly within the times, or holds none of them, are left out: "
+            f"{count}. Start and end a run where their intervals do."
+        )
+    if spans and own_times and (count := int(np.sum((spans.last >= 0) & (spans.last - spans.first == spans.means)))):
+        notes.append(
+            f"Means and sums that see the model only at the ends of their interval: {count}. If it changes within "
+            "one, give the problem closer times."
+        )
+    return notes
+
+
+def of_restarts(system: System, memories: Sequence[Memory], link: Link | None) -> list[str]:
+    if not system.model.traits.remembers or not link or not link.restarts or any(recalled(m)[0] for m in memories[:1]):
+        return []
+    return [
+        "The members of the run before had restarts, but the background lacks them, so the model starts afresh. "
+        'Go on from the whole of result["ensemble"] to keep them.'
+    ]
 
 
 def of_no_rows(rows: SortedObservations, given: bool) -> list[str]:

@@ -1,143 +1,205 @@
-"""A model's parameters, estimated as extra elements at the end of the state."""
+"""A model's parameters, estimated as extra elements of the state."""
 
+import json
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import xarray as xr
-from pydantic import NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import Field as Limits
+from pydantic import NonNegativeFloat, PlainValidator, PositiveFloat, PositiveInt, model_validator
 
-from assim.coupling.model import Propagator
-from assim.covariance.model_error import ModelErrors
-from assim.covariance.roots import DiagonalRoot, Part, Root, SumRoot
+from assim.covariance.correlation import Shape
+from assim.covariance.roots import DiagonalRoot, Part, Root
+from assim.covariance.spatial import Spatial
+from assim.covariance.stated import Diagonal
 from assim.errors import InputError
 from assim.problem.signature import signature_of, state_patterns
-from assim.problem.system import System
-from assim.state.layout import Layout
-from assim.state.times import Interval
+from assim.problem.transforms import Kind, Scale
+from assim.state.layout import Layout, as_dataset, as_numbers, in_order
 from assim.support.arrays import Array
 from assim.support.random import Stream
 from assim.support.settings import Settings
 
 # The attribute that marks a result's field as a parameter. It holds the drift, for a run that goes on.
 MARK = "assim_drift_std"
+_CORRELATION = "assim_correlation"  # how a field's drift is correlated, as JSON
+_SPATIAL = ("length", "correlation", "smoothness", "vertical_correlation", "rank")
+
+
+def number_or_field(value: Any) -> Any:
+    if isinstance(value, xr.DataArray) and value.ndim:
+        return value.copy(data=as_numbers(value.values, "It"))
+    if isinstance(value, np.ndarray | list | tuple) and np.ndim(values := as_numbers(value, "It")):
+        return values.copy()
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise ValueError("should be a number or a field") from None
+    if not math.isfinite(number):
+        raise ValueError("should be a finite number")
+    return number
+
+
+def _size(value: Any) -> Any:
+    size = None if value is None else number_or_field(value)
+    if isinstance(size, float) and not size > 0:
+        raise ValueError("should be greater than 0")
+    return size
 
 
 class Parameter(Settings):
-    """A prior for one number of the model.
+    """A prior for a number of the model, or for a field of them.
 
     Args:
-        mean, std, variance: The prior. Give `std` or `variance`.
+        mean: A number, or a DataArray or an array with NaN in masked cells.
+        std, variance: Give one of them: a number, or for a field also one for each cell.
+        length, correlation, smoothness, vertical_correlation, rank: Correlate a field's errors, as `Spatial` does.
+        transform: Estimate its "log", or its "logit" between its two bounds or else 0 and 1. Then `mean` is the median
+            in the model's units, and `std` and `drift_std` are those of the transformed value.
         drift_std: The size of its random change from each time to the next, or in `model_error_per`.
     """
 
-    mean: float
-    std: PositiveFloat | None = None
-    variance: PositiveFloat | None = None
+    mean: Annotated[Any, PlainValidator(number_or_field)]
+    std: Annotated[Any, PlainValidator(_size)] = None
+    variance: Annotated[Any, PlainValidator(_size)] = None
     drift_std: NonNegativeFloat = 0.0
+    length: PositiveFloat | None = None
+    correlation: Shape = "gaussian"
+    smoothness: float = Limits(default=1.5, ge=0.25, le=20)
+    vertical_correlation: float = Limits(default=0.0, ge=-1, le=1)
+    rank: PositiveInt | None = None
+    transform: Kind | None = None
 
     @model_validator(mode="after")
-    def _one_error(self) -> Self:
+    def _consistent(self) -> Self:
         if (self.std is None) == (self.variance is None):
             raise ValueError("needs either std or variance.")
+        if not self.is_field() and (self.length or np.ndim(self.std) or np.ndim(self.variance)):
+            raise ValueError("has a length or a field of errors, so its mean must be a field too.")
+        if self.length is None and (given := self.model_fields_set.intersection(_SPATIAL[1:])):
+            raise ValueError(f"has {min(given)}, so it needs a length.")
         return self
 
+    def is_field(self) -> bool:
+        return np.ndim(self.mean) > 0
 
-@dataclass(frozen=True)
-class _Augmented(Propagator):
-    model: Propagator
-    names: tuple[str, ...]
-
-    @property
-    def timeless(self) -> bool:
-        return self.model.timeless
-
-    @property
-    def ignores_length(self) -> bool:
-        return self.model.ignores_length
-
-    def files(self) -> list[Path]:
-        return self.model.files()
-
-    def advance(self, states: Array, interval: Interval, /, **parameters: Array) -> Array:
-        fields, values = np.hsplit(states, [-len(self.names)])
-        return np.hstack([self.model.advance(fields, interval, **dict(zip(self.names, values.T, strict=True))), values])
+    def spatial(self) -> dict[str, Any]:
+        """The arguments of `Spatial` that correlate it, if any."""
+        return {key: getattr(self, key) for key in _SPATIAL} if self.length else {}
 
 
-def carried_parameters(state: xr.Dataset, stated: Mapping[str, Parameter]) -> dict[str, Parameter]:
+def inherited_parameters(state: xr.Dataset, stated: Mapping[str, Parameter]) -> dict[str, Parameter]:
     """The parameters among an ensemble's fields: those that are `stated`, and those that an earlier run marked."""
-    fields = {str(name): field for name, field in state.data_vars.items() if not field.ndim}
     return {
-        name: stated.get(name) or Parameter(mean=0, std=1, drift_std=float(field.attrs[MARK]))
-        for name, field in fields.items()
+        str(name): stated.get(str(name)) or _as_marked(field)
+        for name, field in state.data_vars.items()
         if name in stated or MARK in field.attrs
     }
 
 
-def with_parameters(system: System, parameters: Mapping[str, Parameter], weights: Array) -> System:
-    """The system with a field of no dimensions for each parameter. `weights` (K - 1,) scale their drift."""
-    fields = system.layout.to_dataset(system.background)
-    for name in parameters:
-        if name in {*fields.variables, *fields.dims, "time", "member"}:
-            raise InputError(f"The parameter '{name}' has the name of a field or a coordinate.")
-    size, (mean, std) = system.layout.size, _priors(parameters, system.layout.dtype)
-    drift = np.array([parameter.drift_std for parameter in parameters.values()])
-    own_fields = {name: ((), value, {MARK: own}) for name, value, own in zip(parameters, mean, drift, strict=True)}
-    layout = Layout(fields.assign(own_fields))
-
-    def joined(root: Root | None, own: Array) -> Root:
-        parts = [Part(root, slice(size))] if root else []
-        parts += [Part(DiagonalRoot(own), slice(size, None))] if own.any() else []
-        return SumRoot(parts, layout.size)
-
-    errors = system.model_error
-    if errors:
-        errors = replace(errors, roots=[joined(root, drift) for root in errors.roots], size=layout.size)
-    elif drift.any():
-        errors = ModelErrors.same(joined(None, drift), weights, layout.size)
-    return replace(
-        system,
-        layout=layout,
-        model=_Augmented(system.model, tuple(parameters)),
-        background=np.concatenate([system.background, mean]),
-        background_error=system.background_error and joined(system.background_error, std),
-        model_error=errors,
+def _as_marked(field: xr.DataArray) -> Parameter:
+    """The members hold its distribution, so the mean gives only the grid, and the std nothing."""
+    scale = Scale.marked(field.attrs)
+    spatial = json.loads(field.attrs.get(_CORRELATION, "{}"))
+    return Parameter(
+        mean=field, std=1, drift_std=float(field.attrs[MARK]), transform=scale.kind if scale else None, **spatial
     )
 
 
-def _priors(parameters: Mapping[str, Parameter], dtype: np.dtype[Any]) -> tuple[Array, Array]:
-    mean = np.array([parameter.mean for parameter in parameters.values()], dtype)
-    return mean, np.array([parameter.std or np.sqrt(parameter.variance or 0) for parameter in parameters.values()])
+def parameter_fields(
+    parameters: Mapping[str, Parameter], others: xr.Dataset, earlier: xr.Dataset, bounds: Any
+) -> xr.Dataset:
+    """The means in the model's units, numbers first. `others` are the state's fields, and `earlier` the background."""
+    fields = xr.Dataset()
+    for name, parameter in sorted(parameters.items(), key=lambda pair: pair[1].is_field()):
+        if name in {*others.variables, *others.dims, *fields.coords, *fields.dims, "time", "member"}:
+            raise InputError(f"The parameter '{name}' has the name of a field or a coordinate.")
+        mean = _labelled(name, parameter.mean, others.merge(fields, compat="override"))
+        marks: dict[str, Any] = {MARK: parameter.drift_std}
+        if parameter.length:
+            marks[_CORRELATION] = json.dumps(parameter.spatial())
+        if parameter.transform:
+            scale = Scale.named(parameter.transform, name, bounds)
+            before = Scale.marked(earlier[name].attrs) if name in earlier else None
+            restated = isinstance(bounds, Mapping) and name in bounds
+            marks |= (before if before and before.kind == scale.kind and not restated else scale).mark()
+        kept = {key: value for key, value in mean.attrs.items() if not key.startswith("assim_")}
+        fields[name] = mean.drop_attrs(deep=False).assign_attrs(kept | marks)
+    return fields
 
 
-def members_with_parameters(
-    members: Array, parameters: Mapping[str, Parameter], known: Mapping[str, Array], signed: bool = True
-) -> Array:
-    """The `members` (N, n) with a column for each parameter: its `known` values, or draws from its prior.
+def _labelled(name: str, mean: Any, others: xr.Dataset) -> xr.DataArray:
+    if not np.ndim(mean):
+        return xr.DataArray(mean)
+    if not isinstance(mean, xr.DataArray):
+        alike = {field.dims for field in others.data_vars.values() if field.shape == mean.shape}
+        dims = alike.pop() if len(alike) == 1 else as_dataset(mean, name)["x"].dims
+        clash = any(others.sizes.get(dim, size) != size for dim, size in zip(dims, mean.shape, strict=True))
+        return xr.DataArray(mean, dims=[f"{name}_{dim}" for dim in dims] if clash else dims)
+    if taken := {"time", "member"}.intersection(mean.dims):
+        raise InputError(f"The parameter '{name}' has a '{taken.pop()}' dimension. Give that another name.")
+    return on_grid_of(mean.drop_vars(["time", "member"], errors="ignore"), others, f"The parameter '{name}'")
 
-    The draws belong to the problem, which has no seed. `signed` ones are fresh for other members, and uncorrelated
-    with them if enough are to spare.
+
+def on_grid_of(field: xr.DataArray, others: xr.Dataset, what: str) -> xr.DataArray:
+    """The `field` with the labels of the dimensions that it shares with `others`, which xarray would align silently."""
+    for dim in set(field.dims) & set(others.dims):
+        if field.sizes[dim] != others.sizes[dim]:
+            raise InputError(f"{what} has {field.sizes[dim]} cells along '{dim}', not {others.sizes[dim]}.")
+        if dim in field.coords and dim in others.coords:
+            field = in_order(field, str(dim), others[dim].values, what).assign_coords({dim: others[dim].variable})
+    return field
+
+
+def parameter_parts(parameters: Mapping[str, Parameter], layout: Layout, drift: bool = False) -> list[Part]:
+    """The roots of their prior, or of their drift, on a state of this `layout`."""
+    names, parts = [name for name in layout.fields if name in parameters], []
+    if numbers := [name for name in names if not layout.fields[name].dims]:
+        own = [parameters[name] for name in numbers]
+        std = np.array([given.drift_std if drift else given.std or math.sqrt(given.variance) for given in own])
+        span = slice(layout.fields[numbers[0]].span.start, layout.fields[numbers[-1]].span.stop)
+        parts += [Part(DiagonalRoot(std), span)] if std.any() else []
+    for name in names[len(numbers) :]:
+        if not drift or parameters[name].drift_std:
+            parts.append(Part(_field_root(name, parameters[name], layout, drift), layout.fields[name].span))
+    return parts
+
+
+def _field_root(name: str, parameter: Parameter, layout: Layout, drift: bool) -> Root:
+    size = {"std": parameter.drift_std} if drift else {"std": parameter.std, "variance": parameter.variance}
+    covariance = Spatial(**size, **parameter.spatial()) if parameter.length else Diagonal(**size)
+    return covariance.bind(layout.only(name), f"The parameter '{name}'")
+
+
+def drawn_for(members: Array, known: Array, parts: list[Part], mean: Array, signed: bool) -> Array:
+    """Whole states (N, n) about `mean`, with the parameters drawn from their prior `parts`.
+
+    The draws belong to the problem, which has no seed. `signed` ones are fresh for other `members` of the model's
+    state. Numbers are uncorrelated with those and the `known` parameters, if enough members are to spare.
     """
     (count, size), stream = members.shape, Stream(0).at("parameters")
     if signed:
         stream = stream.at(*signature_of([state_patterns(members, range(size), None)]))
-    draws = stream.normal(range(count), len(parameters))
-    draws -= draws.mean(axis=0)
-    if signed and size + len(parameters) < count:
-        draws = _uncorrelated(draws, np.column_stack([members, *known.values()]))
-    mean, std = _priors(parameters, members.dtype)
-    values = mean + std * (draws / draws.std(axis=0, ddof=1))
-    for column, name in enumerate(parameters):
-        values[:, column] = known.get(name, values[:, column])
-    return np.hstack([members, values], dtype=members.dtype)
+    states = np.tile(mean.astype(float), (count, 1))
+    for number, part in enumerate(parts):
+        draws = (stream.at("field", number) if number else stream).normal(range(count), part.root.rank)
+        draws -= draws.mean(axis=0)
+        if isinstance(part.root, DiagonalRoot):
+            if signed and size + part.root.rank < count:
+                draws = _uncorrelated(draws, np.hstack([members, known, states[:, size : part.span.start]]))
+            draws /= draws.std(axis=0, ddof=1)
+        states[:, part.span] += part.root.colour(draws)
+    return states
 
 
 def _uncorrelated(draws: Array, others: Array) -> Array:
     """Centred `draws` (N, p), without what the `others` (N, n) or the draws before them explain."""
     anomalies = others - others[:1].astype(float)
     anomalies = (anomalies - anomalies.mean(axis=0))[:, anomalies.any(axis=0)]
+    if anomalies.shape[1] >= len(draws) - 1:
+        return draws
     anomalies /= np.linalg.norm(anomalies, axis=0)
     rest = draws - anomalies @ np.linalg.lstsq(anomalies, draws, rcond=1e-4)[0]
     basis, triangle = np.linalg.qr(rest)

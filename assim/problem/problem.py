@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from assim.coupling.model import Model
-from assim.covariance.model_error import StatedError
-from assim.covariance.stated import Covariance
+from assim.covariance.model_error import OneError, StatedError
 from assim.errors import InputError
 from assim.observations.table import Observations
 from assim.problem import cautions
@@ -17,7 +16,10 @@ from assim.problem.assembly import Assembled, Stated, assemble
 from assim.problem.background import read_background
 from assim.problem.constraints import Constraint
 from assim.problem.parameters import Parameter
+from assim.problem.transforms import Kind
+from assim.problem.vector import Outputs
 from assim.state.layout import Layout
+from assim.state.member import with_memories
 from assim.state.member_files import Stored
 from assim.support.arrays import Array
 
@@ -34,11 +36,17 @@ class Problem:
             cells. With a `member` dimension it is an existing ensemble, and needs no `background_error`.
             Or NetCDF files: one, or one for each member. Or a result, or its `ensemble`, to go on from.
         observations: None leaves the members to run freely.
-        background_error: Its covariance, B.
+        background_error: Its covariance, B, or a dict with one for some of the fields. So for `model_error`.
         model_error: The covariance Q of the error added from each time to the next. None is a perfect model.
             A list has one for each interval. So has a function of the interval's start `t` and its length `dt`.
         model_error_per: Q is the error of this much time, such as 0.5 or "6h", and scales with each interval.
         parameters: Those of the model's that are estimated with the state, by name.
+        outputs: What the model produces besides its state, for rows to observe: names of single numbers or of the
+            background's fields, or a dict with a DataArray like each.
+        carried: The background's fields that go along with each member, and are not analysed.
+        transforms: The fields that are estimated as their "log" or "logit". B and Q are then for that.
+        valid: A member whose model leaves a field's range, as in {"head": (0, None)}, has failed.
+        max_failures: The part of the members that may fail in one step. They are replaced from the others.
         bounds: The least and the greatest value of fields, as in {"ice": (0, 1), "rain": (0, None)}.
         conserve: The fields whose total an analysis keeps, member by member. A dict gives each one's weights, such
             as the cells' areas: an array, or the name of a coordinate.
@@ -57,7 +65,7 @@ class Problem:
         model: Model | Callable[..., Any],
         background: Any,
         observations: Observations | None = None,
-        background_error: Covariance | None = None,
+        background_error: OneError = None,
         model_error: StatedError = None,
         model_error_per: Any = None,
         parameters: Mapping[str, Parameter] | None = None,
@@ -68,24 +76,34 @@ class Problem:
         start: Any = None,
         truth: Any = None,
         burn_in: int = 0,
+        outputs: Outputs = (),
+        carried: Sequence[str] = (),
+        transforms: Mapping[str, Kind] | None = None,
+        valid: Mapping[str, tuple[float | None, float | None]] | None = None,
+        max_failures: float = 0.0,
     ) -> None:
-        _require_kinds(model, observations, parameters, constraints)
-        stored = read_background(background)
+        require_kinds(model, observations, parameters, max_failures)
+        carried = [carried] if isinstance(carried, str) else carried
+        _require_lists(constraints, carried)
+        stored = read_background(background, carried=carried)
         _require_one_spread(stored, background_error)
         stated = Stated(
             model=model, background=stored, observations=observations, background_error=background_error,
             model_error=model_error, model_error_per=model_error_per, parameters=dict(parameters or {}), bounds=bounds,
             conserve=conserve, constraints=constraints, times=times, start=start, truth=truth, burn_in=burn_in,
+            outputs=outputs, carried=carried, transforms=transforms or {}, valid=valid,
+            max_failures=float(max_failures),
         )  # fmt: skip
         self.assembled: Assembled = assemble(stated)
 
     @property
     def background(self) -> xr.Dataset:
         """The prior mean, or the members, which are read if they are in files."""
-        state, members = self.assembled.stated.background
+        state, members, carried, memories = self.assembled.stated.background
         if members is None:
-            return state
+            return state if carried is None else state.merge(carried)
         fields = Layout(state).to_dataset(np.asarray(members), ("member",))
+        fields = fields if carried is None else with_memories(fields, memories, carried)
         return fields.assign_coords(time=state["time"].variable) if "time" in state.coords else fields
 
     @property
@@ -102,7 +120,7 @@ class Problem:
         return self.assembled.stated.observations
 
     @property
-    def background_error(self) -> Covariance | None:
+    def background_error(self) -> OneError:
         return self.assembled.stated.background_error
 
     @property
@@ -137,6 +155,26 @@ class Problem:
     def burn_in(self) -> int:
         return self.assembled.stated.burn_in
 
+    @property
+    def outputs(self) -> Outputs:
+        return self.assembled.stated.outputs
+
+    @property
+    def carried(self) -> Sequence[str]:
+        return self.assembled.stated.carried
+
+    @property
+    def transforms(self) -> Mapping[str, Kind]:
+        return self.assembled.stated.transforms
+
+    @property
+    def valid(self) -> Mapping[str, tuple[float | None, float | None]] | None:
+        return self.assembled.stated.valid
+
+    @property
+    def max_failures(self) -> float:
+        return self.assembled.stated.max_failures
+
     def _summary(self) -> dict[str, str]:
         problem, stated = self.assembled, self.assembled.stated
         times, counts, fields = problem.system.times, problem.rows.counts(), problem.fields.fields
@@ -144,7 +182,10 @@ class Problem:
         lines = {
             "model": _name_of(stated.model),
             "state": f"{shapes}; {problem.fields.size} values",
-            "parameters": ", ".join(name for name in problem.system.layout.fields if name not in fields),
+            "outputs": ", ".join(problem.roles.outputs.fields),
+            "carried": ", ".join(map(str, problem.roles.carried.data_vars)),
+            "parameters": ", ".join(problem.roles.parameters.fields),
+            "transforms": ", ".join(f"{name} ({kind})" for name, kind in stated.transforms.items()),
             "times": f"{len(times)}, from {times.label(0)} to {times.label(-1)}",
             "observations": cautions.reasons(counts) if counts else "none",
             "background": "a mean and a covariance" if problem.members is None else f"{len(problem.members)} members",
@@ -153,6 +194,8 @@ class Problem:
             "conserved": ", ".join(dict.fromkeys(total.name for total in problem.system.totals)),
             "constraints": str(len(stated.constraints) or ""),
         }
+        if stated.calibration:
+            lines |= dict.fromkeys(("state", "times", "background", "model error"), "")
         if stated.model_error_per is not None:
             lines["model error"] += f", per {stated.model_error_per}"
         return {name: text for name, text in lines.items() if text}
@@ -178,7 +221,15 @@ def _name_of(model: Any) -> str:
     return str(getattr(getattr(function, "func", function), "__name__", type(function).__name__))
 
 
-def _require_kinds(model: Any, observations: Any, parameters: Any, constraints: Any) -> None:
+def require_kinds(model: Any, observations: Any, parameters: Any, max_failures: Any) -> None:
+    if (
+        isinstance(max_failures, bool)
+        or not isinstance(max_failures, int | float | np.number)
+        or not 0 <= max_failures < 1
+    ):
+        raise InputError(
+            f"max_failures is a part of the members, from 0 to below 1, such as 0.2. It is {max_failures!r}."
+        )
     if not isinstance(observations, Observations | None):
         raise InputError("observations must be an assim.Observations, as in Observations(table, std=...).")
     if not isinstance(parameters, Mapping | None):
@@ -188,11 +239,16 @@ def _require_kinds(model: Any, observations: Any, parameters: Any, constraints: 
             raise InputError(f"The parameter '{name}' must be an assim.Parameter(mean=..., std=...).")
     if isinstance(model, type):
         raise InputError(f"The model is the class {model.__name__}. Make one, as in {model.__name__}().")
+
+
+def _require_lists(constraints: Any, carried: Any) -> None:
+    if not isinstance(carried, Sequence) or not all(isinstance(name, str) for name in carried):
+        raise InputError('carried must be a list of the background\'s fields, as in ["snow_age"].')
     if not isinstance(constraints, Sequence) or not all(isinstance(given, Constraint) for given in constraints):
         raise InputError("constraints must be a list, as in [assim.Constraint([1, -1], upper=0)].")
 
 
-def _require_one_spread(background: Stored, background_error: Covariance | None) -> None:
+def _require_one_spread(background: Stored, background_error: OneError) -> None:
     if background.members is None and background_error is None:
         raise InputError("Give a background_error, or a background with a 'member' dimension.")
     if background.members is not None and background_error is not None:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from assim.errors import InputError
+from assim.observations.table import Observations
 from assim.state.times import Times, as_times, calendar_of, require_same_calendar, rounding_of, to_numbers
 from assim.support.arrays import Array
 
@@ -13,8 +14,9 @@ from assim.support.arrays import Array
 _LARGEST_ROUNDING = 0.01
 
 
-def time_axis(times: Any, start: Any, prior: xr.Dataset, observed: Array, merge: bool = True) -> Times:
-    """`observed` are the rows' times. With `merge`, times that are equal to rounding become one."""
+def time_axis(times: Any, start: Any, prior: xr.Dataset, rows: Observations, merge: bool = True) -> Times:
+    """With `merge`, times that are equal to rounding become one."""
+    observed = rows.times if rows.starts is None else np.concatenate([rows.times, rows.starts])
     if times is not None and start is not None:
         raise InputError("Give times or start, not both: the background belongs to the first of the times.")
     axis = Times(_own_times(start, prior, observed) if times is None else times)

@@ -134,13 +134,18 @@ def _read_groups(
 
 
 def table_for(
-    layout: Layout, source: Any, options: ReadOptions, names: Mapping[str, str] | None, std: Any, variance: Any = None
+    layout: Layout | None,
+    source: Any,
+    options: ReadOptions,
+    names: Mapping[str, str] | None,
+    std: Any,
+    variance: Any = None,
 ) -> pd.DataFrame:
-    """The observations of a state's fields, with a `std` for every row.
+    """The observations of a state's fields, or with no `layout` all of them, with a `std` for every row.
 
     One `std` (or `variance`) serves the rows that have none. A dict by variable or field replaces theirs.
     """
-    table = read_table(source, options, lambda name: field_named(name, layout, names) is not None)
+    table = read_table(source, options, (lambda name: field_named(name, layout, names) is not None) if layout else None)
     if "variance" in table and "std" not in table:
         table["std"] = np.sqrt(table.pop("variance"))
     label = os.fspath(source) if isinstance(source, str | os.PathLike) else "The observations"
@@ -149,7 +154,7 @@ def table_for(
 
 
 def stated_errors(
-    table: pd.DataFrame, layout: Layout, names: Mapping[str, str] | None, std: Any, variance: Any, label: str
+    table: pd.DataFrame, layout: Layout | None, names: Mapping[str, str] | None, std: Any, variance: Any, label: str
 ) -> Array:
     stated = std if variance is None else variance
     own = table["std"].to_numpy(float, copy=True) if "std" in table else np.full(len(table), np.nan)
@@ -162,7 +167,11 @@ def stated_errors(
         errors = dict(stated)
     elif stated is not None:
         errors = {None: stated}
-    spelt = table["variable"].fillna("") if "variable" in table else pd.Series(next(iter(layout.fields)), table.index)
+    spelt = (
+        table["variable"].fillna("")
+        if "variable" in table
+        else pd.Series(next(iter(layout.fields)) if layout else "", table.index)
+    )
     for name, error in errors.items():
         if not isinstance(error, int | float | np.number) or not 0 < error < np.inf:
             raise InputError(f"The observations' error must be a positive number, not {error!r}.")
@@ -171,7 +180,7 @@ def stated_errors(
             meant = [
                 v
                 for v in spelt.unique()
-                if name.casefold() in (v.casefold(), str(field_named(v, layout, names)).casefold())
+                if name.casefold() in (v.casefold(), str(layout and field_named(v, layout, names)).casefold())
             ]
             rows = spelt.isin(meant).to_numpy()
         if not rows.any():

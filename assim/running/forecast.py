@@ -101,6 +101,10 @@ def times_after(problem: Problem, result: str | os.PathLike[str], cycles: int) -
 def _require_result(result: Any) -> None:
     if not is_result(result):
         raise InputError("A forecast starts from the whole result of assim.run, or from its file.")
+    if result.attrs.get("kind") == "calibration":
+        raise InputError(
+            "A calibration has no state to go on from. Run your model with the parameters of its ensemble."
+        )
 
 
 def _calendar(ensemble: xr.Dataset) -> str | None:
@@ -124,7 +128,10 @@ def _start(problem: Assembled, result: Any, count: int, stream: Stream) -> tuple
     for name, field in problem.fields.fields.items():
         if name not in ensemble or ensemble[name].shape[1:] != field.shape:
             raise InputError(f"The result is of another problem: it has no field '{name}' of shape {field.shape}.")
-    return ensemble[[name for name in problem.system.layout.fields if name in ensemble]], warnings
+    known = {*problem.system.layout.fields, *problem.roles.carried.data_vars}
+    if problem.system.memories and "ensemble" not in result.children:
+        raise InputError("The model has a restart or carried fields, but the result has no members that hold them.")
+    return ensemble.drop_vars([name for name in ensemble.data_vars if name not in known]), warnings
 
 
 def _without_covariance(result: xr.DataTree, count: int, stream: Stream) -> tuple[xr.Dataset, list[str]]:
@@ -200,7 +207,8 @@ def _problem_ahead(problem: Problem, ensemble: xr.Dataset, times: Array) -> Asse
             "The problem lists a model_error for each of its own intervals, and so has none for the forecast's. "
             "Give it as a function of t, or forecast with a problem that has one model_error."
         )
-    kept = ("model", "model_error", "model_error_per", "parameters", "bounds", "conserve")
+    kept: tuple[str, ...] = ("model", "model_error", "model_error_per", "parameters", "bounds", "conserve")
+    kept += ("outputs", "carried", "transforms", "valid", "max_failures")
     return Problem(background=ensemble, times=times, **{name: getattr(problem, name) for name in kept}).assembled
 
 

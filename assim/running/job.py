@@ -50,13 +50,19 @@ class Job:
         if system.bounds and not method.keeps_bounds:
             able = ", ".join(name for name, kind in METHODS.items() if kind.keeps_bounds)
             raise InputError(f"'{method.name}' can't keep fields within bounds. These can: {able}.")
+        if system.memories and not method.moves_restarts:
+            able = ", ".join(name for name, kind in METHODS.items() if kind.moves_restarts)
+            raise InputError(
+                f"'{method.name}' can't move a model's restart or carried fields along. These can: {able}."
+            )
         if system.constraints and not method.keeps_constraints:
             raise InputError(f"'{method.name}' can't keep constraints. 'robust' can.")
         if not isinstance(self.keep_members, bool | np.bool_):
             raise InputError(f"keep_members must be true or false, not {self.keep_members!r}.")
         if self.keep_members and not method.has_members:
             raise InputError(
-                f"'{method.name}' has no members that can be kept. Ensemble filters, enks, cg_enkf and lm_enks have."
+                f"'{method.name}' has no members that can be kept. Ensemble filters, enks, esmda, cg_enkf and "
+                "lm_enks have."
             )
         Stream(self.seed)
 

@@ -1,6 +1,7 @@
 """Collects a run's estimates as they come, and scores them."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from assim.linalg.factors import settled_factor
 from assim.methods.base import Members, Outcome
 from assim.observations.batches import Batches
 from assim.problem.assembly import Assembled
+from assim.problem.system import Failure
 from assim.running.rows import Rows
 from assim.support.arrays import Array
 from assim.support.output import sync, writing
@@ -34,6 +36,7 @@ class Recorder:
         self.series: dict[str, Array] = {}
         self.columns: dict[str, Array] = {}
         self.warnings: dict[str, str] = {}
+        self.failures: list[tuple[int, int, str, str]] = []  # the member, the time, the part of the run, and the reason
         self._recorded: dict[str, Array] = {}  # for each group, whether it has each time
         self._waiting: dict[str, tuple[int, list[Array], list[Array]]] = {}
 
@@ -57,12 +60,14 @@ class Recorder:
             "series": self.series,
             "columns": self.columns,
             "warnings": warnings,
+            "failures": self.failures,
             "recorded": self._recorded,
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.series, self.columns = snapshot["series"], snapshot["columns"]
         self.warnings, layout = dict(snapshot.get("warnings", ())), self._system.layout
+        self.failures = [tuple(failure) for failure in snapshot.get("failures", ())]
         # The first release's methods left no time out, and did not keep count.
         self._recorded = snapshot.get(
             "recorded", {name: np.ones(len(self._system.times), bool) for name in snapshot["groups"]}
@@ -104,7 +109,19 @@ class Recorder:
             raise NonFiniteError(
                 f"The {name.replace('_', ' ')} is not finite at time {label}: the method has diverged."
             )
-        (self.groups.get(name) or self._new_group(name, len(self._system.times))).put(k, rows)
+        (self.groups.get(name) or self._new_group(name, len(self._system.times))).put(k, self._known(k, rows))
+
+    def _known(self, k: int, rows: Array, height: int = 1) -> Array:
+        """`rows` from time k on, `height` for each, with NaN for the outputs that the model has yet to produce."""
+        if k or self._problem.outputs_known:
+            return rows
+        rows = rows.copy()
+        rows[:height, self._problem.fields.size : self._system.produced] = np.nan
+        return rows
+
+    def _in_model_units(self, rows: Array) -> Array:
+        _require_rows(rows, self._system.layout.size, "ensemble")
+        return self._system.transforms.to_model(rows) if self._system.transforms else rows
 
     def score(self, name: str, k: int | slice, value: Array | float) -> None:
         if not name.isidentifier() or (isinstance(k, int) and np.ndim(value)):
@@ -117,6 +134,9 @@ class Recorder:
         if name not in self.series:
             self.series[name] = np.zeros(len(self._system.times))
         self.series[name][k] += value
+
+    def failed(self, failures: Sequence[Failure], during: str) -> None:
+        self.failures += [(int(own.member), int(own.time), during, own.reason) for own in failures]
 
     def warn(self, topic: str, text: str) -> None:
         self.warnings.setdefault(topic, text)
@@ -163,15 +183,20 @@ class Recorder:
     def _store(self, group: str, k: int, means: Array, spreads: Array | None) -> None:
         """Rows for the times from k on."""
         prefix, times = "" if group == "analysis" else "forecast_", slice(k, k + len(means))
-        fields = slice(self._problem.fields.size)  # Scores leave out estimated parameters.
-        self._keep(group, k, means)
+        fields = slice(self._problem.fields.size)  # Scores leave out outputs and parameters.
         if spreads is not None and (spreads < 0).any():
             raise RunError(f"The method's {group} has a negative spread.")
+        transforms = self._system.transforms
+        centres = transforms.to_model(means) if transforms else means
+        self._keep(group, k, centres)
         if spreads is not None:
+            if transforms:  # A vague prior's spread may be too large for any number.
+                spreads = np.minimum(transforms.spreads(means, spreads), _largest(self._system.layout.dtype))
             self._keep(f"{group}_spread", k, spreads)
-            self.score(f"{prefix}spread", times, _root_mean_square(spreads[:, fields]))
+            if fields.stop:
+                self.score(f"{prefix}spread", times, _root_mean_square(spreads[:, fields]))
         if self._problem.truth is not None:
-            self.score(f"{prefix}rmse", times, _root_mean_square(means[:, fields] - self._problem.truth[times]))
+            self.score(f"{prefix}rmse", times, _root_mean_square(centres[:, fields] - self._problem.truth[times]))
         observations = self._problem.rows
         compared = [(group, observations.used), (group, observations.withheld)]
         compared += [("beside", observations.beside)] if observations.beside and group == "analysis" else []
@@ -198,14 +223,15 @@ class Recorder:
     def members(self, k: int, members: Members) -> None:
         count, blocks = members
         rows = self.groups.get("members") or self._new_group("members", count * len(self._system.times))
-        _fill(rows, k * count, (count, (np.array(block) for block in blocks)))
+        _fill(rows, k * count, (count, (self._known(k, self._in_model_units(np.array(own)), count) for own in blocks)))
 
     def ending(self, outcome: Outcome) -> None:
         """The last members, or else the modes of the last covariance."""
         self.flush()
         self._require_whole()
         if outcome.ensemble:
-            _fill(self._new_group("ensemble", outcome.ensemble[0]), 0, outcome.ensemble)
+            count, blocks = outcome.ensemble
+            _fill(self._new_group("ensemble", count), 0, (count, map(self._in_model_units, blocks)))
         elif outcome.factor is not None:
             _require_rows(outcome.factor, self._system.layout.size, "factor")
             modes = settled_factor(outcome.factor) if len(outcome.factor) else np.zeros((1, self._system.layout.size))
@@ -216,7 +242,6 @@ def _fill(rows: Rows, start: int, members: Members) -> None:
     count, blocks = members
     end = start + count
     for block in blocks:
-        _require_rows(block, rows.size, "ensemble")
         if start + len(block) <= end:
             rows.put(start, block)
         start += len(block)
@@ -229,6 +254,11 @@ def _require_rows(rows: Array, size: int, what: str) -> None:
         raise RunError(
             f"The method's {what} must be an array with rows of {size} values, not of shape {np.shape(rows)}."
         )
+
+
+def _largest(dtype: Any) -> float:
+    """Whose squares can still be summed."""
+    return float(np.finfo(dtype).max ** 0.4)
 
 
 def _stacked(rows: list[Array]) -> Array:

@@ -1,5 +1,7 @@
 """What can be told only once a run has ended. Each function gives sentences, mostly none."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from assim.observations.flags import Flag
@@ -54,3 +56,10 @@ def _differ(units: dict[str, str]) -> bool:
     """An offset, as between K and degC, leaves errors as they are."""
     first, *others = set(units.values()) or {""}
     return any(not (first and unit) or (conversion(unit, first) or (0.0,))[0] != 1 for unit in others)
+
+
+def of_failures(failures: Sequence[tuple[int, int, str, str]]) -> list[str]:
+    first = failures[0][3].partition("\n")[0].rstrip(".")
+    return [
+        f"Runs of the model that failed, and were done without: {len(failures)} (see failures). The first: {first}."
+    ]

@@ -15,9 +15,11 @@ from assim.methods.variational.table import iteration_table
 from assim.observations.flags import Flag
 from assim.problem.assembly import Assembled
 from assim.running import remarks
+from assim.running.calibrated import without_time
 from assim.running.job import Job
 from assim.running.recorder import Recorder
 from assim.state.link import Link
+from assim.state.member import recalled, with_memories
 from assim.state.result_files import MODE, RESULT_FORMAT, storable_attributes, storable_name
 from assim.state.times import to_numbers
 from assim.support.arrays import Array
@@ -51,7 +53,12 @@ def _tree(problem: Assembled, recorder: Recorder, outcome: Outcome, attrs: dict[
     flags = np.where(rejected, np.int8(Flag.FAILED_BACKGROUND_CHECK), problem.rows.flags)
     moved = remarks.of_moved_rows(problem, recorder.columns.get("analysis"), recorder.columns.pop("beside", None))
     recorder.columns.setdefault("analysis", np.full(len(flags), np.nan))
-    groups = _field_groups(problem, recorder, _link(problem, flags))
+    link = replace(_link(problem, flags), restarts=any(recalled(memory)[0] for memory in outcome.memories[:1]))
+    groups = _field_groups(problem, recorder, link)
+    if outcome.memories:
+        groups["ensemble"] = with_memories(groups["ensemble"], outcome.memories, problem.roles.carried)
+    if recorder.failures:
+        groups["failures"] = _failures(problem, recorder)
     groups["observations"] = _observations(problem, recorder, flags)
     groups["scores"] = _scores(problem, recorder, flags).assign_coords(time=problem.system.times.values)
     if outcome.iterations:
@@ -70,6 +77,9 @@ def _tree(problem: Assembled, recorder: Recorder, outcome: Outcome, attrs: dict[
     source = problem.rows.source
     warnings = [outcome.warning, divergence_warning(groups["scores"]), *recorder.warnings.values(), *problem.warnings]
     notes = [*source.notes, *problem.notes, outcome.note, *remarks.of_mixed_units(problem, list(attrs))]
+    if recorder.failures:
+        attrs["failed_runs"] = len(recorder.failures)
+        notes += remarks.of_failures(recorder.failures)
     for name, sentences in {"warning": warnings + moved[0], "note": notes + moved[1]}.items():
         attrs |= {name: " ".join(filter(None, sentences))} if any(sentences) else {}
     if source.operator is not None:
@@ -77,6 +87,8 @@ def _tree(problem: Assembled, recorder: Recorder, outcome: Outcome, attrs: dict[
     if "spread_note" in attrs:
         for variable in groups["analysis_spread"].values():
             variable.attrs["comment"] = attrs["spread_note"]
+    if problem.stated.calibration:
+        groups, attrs = without_time(problem, groups), attrs | {"kind": "calibration"}
     groups = {name: storable(group) for name, group in groups.items()}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
@@ -118,9 +130,23 @@ def _link(problem: Assembled, flags: Array) -> Link:
         link = replace(link, rows=both, interval=earlier.interval)
     elif len(times) > 1 and times.is_regular():
         link = replace(link, interval=float(times.lengths.mean()))
-    return replace(
-        link, parameters=[name for name in problem.system.layout.fields if name not in problem.fields.fields]
-    )
+    return replace(link, parameters=list(problem.roles.parameters.fields))
+
+
+def _failures(problem: Assembled, recorder: Recorder) -> xr.Dataset:
+    members, times, parts, reasons = zip(*recorder.failures, strict=True)
+    columns = {
+        "member": (np.array(members), "number of the member, or -1 for a run that is none"),
+        "time": (problem.system.times.values[list(times)], "time that it did not reach"),
+        "during": (np.array(parts, object), "part of the run"),
+        "reason": (np.array([_printable(reason) for reason in reasons], object), "what happened"),
+    }
+    return xr.Dataset({name: ("failure", values, {"long_name": text}) for name, (values, text) in columns.items()})
+
+
+def _printable(text: str) -> str:
+    """A program's message may hold what NetCDF can't."""
+    return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
 
 
 def storable(group: xr.Dataset) -> xr.Dataset:
@@ -149,6 +175,8 @@ def _observations(problem: Assembled, recorder: Recorder, flags: Array) -> xr.Da
         while label in columns or label == "observation":
             label = f"input_{label}"
         columns[label] = _plain(source.table[name])
+    if source.starts is not None and source.starts.dtype.kind != "O":
+        columns["time_start"] = source.starts
     table = xr.Dataset({name: ("observation", values.copy()) for name, values in columns.items()})
     table["flag"].attrs = {
         "flag_values": np.array(list(Flag), np.int8),

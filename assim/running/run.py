@@ -104,9 +104,11 @@ def _context(destination: Destination, job: Job, system: System, engine: Engine)
     engine.refresh(method.ensemble_bytes(problem))
     shared, members, stream = engine.share(system), problem.members, Stream(job.seed).at("method")
     # The seed alone would give each call of a chain the same noise.
-    if members is not None and method.draws(system) and not problem.first_release:
+    if members is not None and (method.draws(system) or system.model.traits.draws) and not problem.first_release:
         members = members if engine.workers else np.asarray(members)  # Files are then read only once.
         stream = stream.at(*members_signature(members, system, shared, engine))
+    if system.model.traits.draws:
+        system, shared = system.drawing(stream.at("model")), engine.submit(System.drawing, shared, stream.at("model"))
     return Context(
         system,
         shared,

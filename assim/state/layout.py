@@ -1,8 +1,9 @@
 """The map between a Dataset of fields and a flat state vector."""
 
+import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -87,8 +88,8 @@ class Field:
 class Layout:
     """Fields in the Dataset's order, each in C order, with the cells that are NaN in `template` left out."""
 
-    def __init__(self, template: xr.Dataset) -> None:
-        if not template.data_vars:
+    def __init__(self, template: xr.Dataset, may_be_empty: bool = False) -> None:
+        if not template.data_vars and not may_be_empty:
             raise InputError("The background has no data variables.")
         if "time" in template.dims:
             raise InputError("The background has a 'time' dimension. Select one time, as in .isel(time=0).")
@@ -97,10 +98,11 @@ class Layout:
         self.attrs = dict(template.attrs)
         self.fields: dict[str, Field] = {}
         self.size = 0
+        self._tail = np.zeros(0, int)
         for name, variable in template.data_vars.items():
             self._add(str(name), variable)
         single = all(variable.dtype == np.float32 for variable in template.data_vars.values())
-        self.dtype = np.dtype(np.float32 if single else np.float64)
+        self.dtype = np.dtype(np.float32 if single and self.fields else np.float64)
 
     def _add(self, name: str, variable: xr.DataArray) -> None:
         values = as_numbers(variable.values, f"The field '{name}'")
@@ -130,9 +132,26 @@ class Layout:
     def cells(self) -> Array:
         """The cell's number for each element of the vector."""
         fields = self.fields.values()
-        return np.concatenate(
-            [f.first_cell + (np.arange(math.prod(f.shape)) if f.cells is None else f.cells) for f in fields]
-        )
+        own = [f.first_cell + (np.arange(math.prod(f.shape)) if f.cells is None else f.cells) for f in fields]
+        return np.concatenate([*own, self._tail])
+
+    def with_tail(self, cells: Array) -> "Layout":
+        """With more elements at the vector's end, which belong to no field. They lie at these `cells`."""
+        longer = self._copy()
+        longer._tail, longer.size = cells, self.size + len(cells)
+        return longer
+
+    def only(self, name: str) -> "Layout":
+        """One field alone, whose cells keep their numbers."""
+        part, field = self._copy(), self.fields[name]
+        part._tail, part.size = np.zeros(0, int), field.span.stop - field.span.start
+        part.fields = {name: replace(field, span=slice(0, part.size))}
+        return part
+
+    def _copy(self) -> "Layout":
+        other = copy.copy(self)
+        vars(other).pop("cells", None)
+        return other
 
     def pack_field(self, field: Field, variable: xr.DataArray, what: str, lead: tuple[str, ...] = ()) -> Array:
         """A labelled array on the field's grid, in any order of dimensions -> (*lead, unmasked cells)."""
@@ -144,19 +163,28 @@ class Layout:
             raise InputError(f"{what}: '{field.name}' has shape {variable.shape[len(lead) :]}, not {field.shape}.")
         for dim in field.dims:
             if dim in variable.coords and dim in self.coords:
-                variable = _in_order(variable, dim, self.coords[dim].values, what)
+                variable = in_order(variable, dim, self.coords[dim].values, what)
         return field.pack(as_numbers(variable.values, what))
 
+    def _pack_any(self, field: Field, given: Any, what: str, lead: tuple[str, ...]) -> Array:
+        if isinstance(given, xr.DataArray):
+            return self.pack_field(field, given, what, lead)
+        values = as_numbers(given, what)
+        shape = values.shape[len(lead) :]
+        if values.ndim < len(lead) or (shape != field.shape and {math.prod(shape), math.prod(field.shape)} != {1}):
+            raise InputError(f"{what}: '{field.name}' has shape {values.shape}, not {(*lead, *field.shape)}.")
+        return field.pack(values.reshape(values.shape[: len(lead)] + field.shape))
+
     def flatten(self, state: Any, what: str, lead: tuple[str, ...] = ()) -> Array:
-        """Labelled fields, one field's array or a flat vector -> (*lead, n). Values are not checked."""
+        """Fields by name, one field's array or a flat vector -> (*lead, n). Values are not checked."""
         only = self.only_field
         if isinstance(state, xr.DataArray) and only:
             return self.pack_field(only, state, what, lead)
-        if isinstance(state, xr.Dataset):
+        if isinstance(state, Mapping):
             if absent := [name for name in self.fields if name not in state]:
                 raise InputError(f"{what} lacks the field '{absent[0]}'.")
-            parts = [self.pack_field(field, state[name], what, lead) for name, field in self.fields.items()]
-            return np.concatenate(parts, axis=-1)
+            parts = [self._pack_any(field, state[name], what, lead) for name, field in self.fields.items()]
+            return np.concatenate(parts, axis=-1) if parts else np.zeros(0)
         values = as_numbers(state, what)
         shape = values.shape[len(lead) :]
         if values.ndim >= len(lead):
@@ -195,13 +223,14 @@ class Layout:
 
     def describe(self, index: int) -> str:
         """The name of one element of the vector, such as sst[3, 17]."""
-        field = next(field for field in self.fields.values() if index < field.span.stop)
+        if (field := next((field for field in self.fields.values() if index < field.span.stop), None)) is None:
+            return "the running total of an observed mean or sum"
         cell = index - field.span.start
         position = np.unravel_index(cell if field.cells is None else field.cells[cell], field.shape)
         return f"{field.name}[{', '.join(map(str, position))}]" if field.shape else field.name
 
 
-def _in_order(variable: xr.DataArray, dim: str, labels: Array, what: str) -> xr.DataArray:
+def in_order(variable: xr.DataArray, dim: str, labels: Array, what: str) -> xr.DataArray:
     """`variable` with `dim` running as `labels` do, which may be the other way round."""
     own = variable[dim].values
     numeric = own.dtype.kind in "fiu" and labels.dtype.kind in "fiu"

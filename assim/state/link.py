@@ -25,6 +25,7 @@ class Link:
     interval: float | None = None  # the length of each of the run's steps, if they were equal
     parameters: list[str] = field(default_factory=list)
     analysis: bool = False  # whether `assim.analyze` made it
+    restarts: bool = False  # whether the members had any
 
     @classmethod
     def of(cls, state: xr.Dataset) -> "Link | None":

@@ -15,6 +15,7 @@ from assim.state.conventions import MEMBER_NAMES, NAMES, first_member, kind_of, 
 from assim.state.fields import at_one_time, chosen, loaded, opened, read_fields
 from assim.state.fills import without_fills
 from assim.state.layout import Layout
+from assim.state.member import Memory
 from assim.support.arrays import Array
 from assim.support.limits import require_memory
 
@@ -97,6 +98,8 @@ class Stored(NamedTuple):
 
     state: xr.Dataset
     members: MemberFiles | Array | None
+    carried: xr.Dataset | None = None  # one member's carried fields, which `state` is without
+    memories: Sequence[Memory] = ()  # one for each member, or one for all
 
 
 def survey(paths: Sequence[Path]) -> tuple[list[Place], list[Any]]:
@@ -150,3 +153,19 @@ def open_background(paths: Sequence[Path], variables: Sequence[str] | None) -> S
     if places == [Place(paths[0], None)]:
         return Stored(at_one_time(read_fields(paths[0], variables)), None)
     return open_members(places, labels, *template_of(places, variables), at_one_time)
+
+
+def read_whole(paths: Sequence[Path], variables: Sequence[str] | None, carried: Sequence[str]) -> xr.Dataset:
+    """All members at once, for those that have more than a vector: restarts, or `carried` fields of any type."""
+    if len(paths) == 1:
+        return at_one_time(with_members(read_fields(paths[0], variables)))
+    places, _ = survey(paths)
+    template, shared = template_of(places, variables)
+    names = list(dict.fromkeys([*map(str, template.data_vars), *carried]))
+    members = [
+        at_one_time(place.read([*names, *shared]).set_coords(list(set(shared) - set(names)))) for place in places
+    ]
+    try:
+        return xr.concat(members, "member", data_vars="all", coords="minimal", compat="equals", join="exact")
+    except ValueError as error:
+        raise InputError(f"The members' files {paths[0]} to {paths[-1]} don't share one grid: {error}") from None

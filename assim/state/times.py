@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from assim.errors import InputError
+from assim.state.member import Member
 from assim.support.arrays import Array
 
 _EPOCH = "seconds since 1970-01-01"
@@ -124,7 +125,7 @@ class Interval:
     index: int
     start: Any
     length: float  # in seconds, if times are dates
-    first_member: int | None = None  # the number of the first state, where they are members
+    member: Member | None = None  # for a model that is `individual`, which then gets one state
     confine: Callable[[Array], Array] | None = None  # for members between a model's calls
 
     def steps_of_at_most(self, step: float) -> int:
@@ -136,7 +137,7 @@ class Times:
 
     def __init__(self, values: Any) -> None:
         self.values = as_times(values, "The times")
-        self._skipped = 0
+        self._skipped, self._count = 0, len(self.values)
         self.dates = self.values.dtype.kind != "f"
         self.numbers = to_numbers(self.values)
         if len(self.values) == 0 or not np.isfinite(self.numbers).all():
@@ -162,8 +163,12 @@ class Times:
         )
         return f"{length / seconds:.4g} {unit}"
 
-    def interval(self, index: int, first_member: int | None = None) -> Interval:
-        return Interval(self._skipped + index, self.values[index - 1], float(self.lengths[index - 1]), first_member)
+    def interval(self, index: int) -> Interval:
+        return Interval(self._skipped + index, self.values[index - 1], float(self.lengths[index - 1]))
+
+    def is_end(self, index: int) -> bool:
+        """Whether it is the problem's last time, which a window's need not be."""
+        return self._skipped + index == self._count - 1
 
     def window(self, first: int, last: int) -> "Times":
         """Some of the times, whose intervals keep the numbers that the model knows them by."""
@@ -219,9 +224,14 @@ class Times:
         require_same_calendar(others, "The observations' times", self.values, "the problem's times")
         if np.array_equal(numbers := to_numbers(others), self.numbers):
             return np.arange(len(numbers))
-        slack = 1e-6 * self.lengths.min() if len(self) > 1 else 1e-12 * abs(self.numbers[0])
-        if rounded:
-            own = np.maximum(rounding_of(np.nan_to_num(numbers, posinf=0, neginf=0)), self.rounding)
-            slack = np.maximum(slack, np.minimum(own, 0.01 * self.lengths.min(initial=np.inf)))
+        slack = self.slack(numbers, rounded)
         inside = (numbers >= self.numbers[0] - slack) & (numbers <= self.numbers[-1] + slack)
         return np.where(inside, np.searchsorted(self.numbers[:-1] + self.lengths / 2, numbers), -1)
+
+    def slack(self, numbers: Array, rounded: bool = True) -> Array | float:
+        """How far each of the `numbers` may lie from one of the times, and still be that time."""
+        least = float(1e-6 * self.lengths.min() if len(self) > 1 else 1e-12 * abs(self.numbers[0]))
+        if not rounded:
+            return least
+        own = np.maximum(rounding_of(np.nan_to_num(numbers, posinf=0, neginf=0)), self.rounding)
+        return np.maximum(least, np.minimum(own, 0.01 * self.lengths.min(initial=np.inf)))

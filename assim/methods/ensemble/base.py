@@ -9,18 +9,18 @@ from pydantic import AfterValidator, Field, PositiveFloat
 
 from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks, Tiles, moments
+from assim.engine.memories import Memories
 from assim.errors import InputError, NonFiniteError
 from assim.linalg.transform import Transform
 from assim.localization.tapers import Neighbours
 from assim.methods.base import NOT_STORED, Context, Method, Outcome, Progress
 from assim.methods.ensemble.clipping import confined
-from assim.methods.ensemble.cycle import Innovations, forecast
+from assim.methods.ensemble.cycle import Forecast, Innovations, first_memories, forecast
 from assim.methods.ensemble.fading import Past
 from assim.methods.ensemble.inflation import Growth, adapted, inflated, rotation, watch_growth
 from assim.methods.ensemble.local import Localizer, observation_positions, taper_for
 from assim.methods.repeating import repeat_first_member
 from assim.methods.reweighting import MaybeHuber
-from assim.observations.operators import FunctionOperator
 from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.support.arrays import Array
@@ -46,6 +46,7 @@ class FilterState:
     seen: Array | None = None
     past: tuple[Past, ...] = ()  # what a smoother keeps of earlier times
     growth: Growth | None = None
+    memories: Memories | None = None
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,31 @@ class Update:
     earlier: Sequence[Tiles] = ()  # if it is local, a smoother's earlier times after it
     seen: Array | None = None
 
+    def after(self, replacement: Transform | None) -> "Update":
+        """With the global transform that earlier times need, if failed members were replaced first."""
+        if replacement is None:
+            return self
+        return replace(self, transform=replacement.then(self.transform) if self.transform else replacement)
+
+
+def member_count(wanted: int | None, given: Sized | None) -> int:
+    return wanted or (DEFAULT_MEMBERS if given is None else len(given))
+
+
+def require_members(wanted: int | None, given: Sized | None) -> None:
+    if given is not None and member_count(wanted, given) > len(given):
+        raise InputError(f"members is {wanted}, but the background ensemble has only {len(given)}.")
+
 
 def require_positions(system: System, radius: float, vertical_radius: float | None) -> None:
     """Find out before the run whether the problem can be localized."""
     taper, first = taper_for(system, radius, vertical_radius), int(next(iter(system.observed_times()), 0))
     positions, batch = observation_positions(system, taper, first), system.batches[first]
-    if batch and batch.operator.elements() is None and np.isfinite(positions[:, :-1]).all():
+    if system.calibration and np.isnan(positions[:, :-1]).any(axis=1).all():
+        raise InputError(
+            "radius needs to know where the observations are. Give them the parameter's coordinates as columns."
+        )
+    if batch and (system.calibration or batch.operator.elements() is None) and np.isfinite(positions[:, :-1]).all():
         cells = Neighbours(taper, taper.frame.of_cells(system.layout.cells))
         if not any(weights.any() for _, _, weights in cells.of(positions)):
             unit = "km" if taper.frame.sphere else "the coordinates' unit"
@@ -81,6 +101,7 @@ class EnsembleFilter(MaybeHuber, Method):
     background_check: PositiveFloat | None = None
 
     keeps_bounds: ClassVar[bool] = True
+    moves_restarts: ClassVar[bool] = True
     has_members: ClassVar[bool] = True
 
     def keeps_totals(self) -> bool:
@@ -94,12 +115,10 @@ class EnsembleFilter(MaybeHuber, Method):
         return self.perturbs() or self.rotate or system.model_error is not None
 
     def _count(self, given: Sized | None) -> int:
-        return self.members or (DEFAULT_MEMBERS if given is None else len(given))
+        return member_count(self.members, given)
 
     def prepare(self, problem: Assembled) -> System:
-        given = problem.members
-        if given is not None and self._count(given) > len(given):
-            raise InputError(f"members is {self.members}, but the background ensemble has only {len(given)}.")
+        require_members(self.members, problem.members)
         if self.background_check and problem.rows.source.covariance is not None:
             raise InputError("background_check judges each observation alone, so their errors must be independent.")
         if radii := self.radii():
@@ -113,41 +132,56 @@ class EnsembleFilter(MaybeHuber, Method):
         return 4 * self.ensemble_bytes(problem)
 
     def start(self, context: Context) -> FilterState:
-        return self.revive(context, FilterState(self.inflation))
+        if self.rotate and context.system.memories:
+            context.record.warn(
+                "rotate",
+                "rotate mixes the members' analysed fields but not their restarts, so the two no longer belong "
+                "together. Leave it out, unless they are independent.",
+            )
+        memories = first_memories(context, self._count(context.members))
+        return self.revive(context, FilterState(self.inflation, memories=memories))
 
     def revive(self, context: Context, state: FilterState) -> FilterState:
         radii = self.radii()
         return replace(state, localizer=Localizer.of(context, *radii) if radii else None)
 
-    def _forecast(self, context: Context, state: FilterState) -> Blocks:
-        """The members at the next time, within the bounds."""
+    def _forecast(self, context: Context, state: FilterState) -> Forecast:
+        """The members at the next time, with any that failed replaced, and within the bounds."""
         count, k, system = self._count(context.members), state.done, context.system
         if state.analysis is None and context.members is not None:
-            members = Blocks.of(context.engine, context.members[:count])
+            moved = Forecast(Blocks.of(context.engine, context.members[:count]), [], state.memories)
             if system.batches[0]:  # They are the user's prior, and the analysis comes before any model.
-                return members
+                return moved
         else:
             previous = state.analysis.blocks() if state.analysis else None
-            members, noise = forecast(context, context.shared, previous, count, k, context.stream, state.seen)
-            if k == 1 and previous and system.model.affine() is None:
-                _check_repeating(context, previous, noise, members)
-        return confined(context, members.tiles(), k, members).blocks() if system.bounds else members
+            moved = forecast(context, context.shared, previous, count, k, context.stream, state.seen, state.memories)
+            if moved.replacement:
+                moved = moved._replace(members=moved.members.tiles().transformed(moved.replacement).blocks())
+            elif k == 1 and previous and system.model.affine() is None:
+                _check_repeating(context, previous, moved.noise, moved.members)
+        if not system.bounds:
+            return moved
+        return moved._replace(members=confined(context, moved.members.tiles(), k, moved.members).blocks())
 
     def step(self, context: Context, state: FilterState) -> FilterState:
-        k, members = state.done, self._forecast(context, state)
-        prior = members.tiles()
+        k, (members, _, memories, replacement) = state.done, self._forecast(context, state)
+        prior, state = members.tiles(), replace(state, memories=memories) if memories else state
+        if replacement and state.localizer:  # Under local updates, earlier times get each change at once.
+            past = tuple(replace(time, members=time.members.transformed(replacement)) for time in state.past)
+            state, replacement = replace(state, past=past), None
         if (batch := context.system.batches[k]) is None:
             (unchanged,) = moments(prior)
             context.record.estimate("forecast", k, *unchanged)
-            state = self.remember(replace(state, done=k + 1, analysis=prior, seen=None), Update(prior, prior), None)
-            return self.report(context, state, unchanged)
-        innovations = Innovations.of(members, context.shared, k, not isinstance(batch.operator, FunctionOperator))
+            state = replace(state, done=k + 1, analysis=prior, seen=None)
+            return self.report(context, self.remember(state, Update(prior, prior, replacement), None), unchanged)
+
+        innovations = Innovations.of(members, context.shared, k, batch.operator.linear)
         _require_finite(innovations.sensitivity.T, context.system, k)
         innovations = self._screen(context, innovations, k, local=state.localizer is not None)
         if self.adaptive_inflation:
             state = replace(state, inflation=adapted(state.inflation, innovations))
             context.record.score("inflation", k, state.inflation)
-        return self._complete(context, state, members, self.update(context, state, prior, innovations))
+        return self._complete(context, state, members, self.update(context, state, prior, innovations), replacement)
 
     def _screen(self, context: Context, innovations: Innovations, k: int, local: bool) -> Innovations:
         """Record how the observations compare with the forecast, and leave out those that fail the check."""
@@ -186,7 +220,9 @@ class EnsembleFilter(MaybeHuber, Method):
         in_place = context.spare_members and not (k or context.engine.workers or context.system.totals)
         return Update(*prior.before_and_after(transform, in_place), transform, seen=seen)
 
-    def _complete(self, context: Context, state: FilterState, members: Blocks, update: Update) -> FilterState:
+    def _complete(
+        self, context: Context, state: FilterState, members: Blocks, update: Update, replacement: Transform | None
+    ) -> FilterState:
         """Inflate the analysis, keep it to the bounds and totals, and record it."""
         k, analysis, factors, growth = state.done, update.analysis, None, state.growth
         if state.inflation != 1 or self.relaxation:
@@ -197,8 +233,10 @@ class EnsembleFilter(MaybeHuber, Method):
         context.record.estimate("forecast", k, *before)
         if (state.inflation > 1 or self.relaxation > 1 or growth) and len(context.system.times) > 1:
             growth = watch_growth(context, growth, before[1], after[1], k, k == context.last_observed)
-        state = FilterState(state.inflation, state.localizer, k + 1, analysis, update.seen, state.past, growth)
-        return self.report(context, self.remember(state, update, factors), after)
+        state = FilterState(
+            state.inflation, state.localizer, k + 1, analysis, update.seen, state.past, growth, state.memories
+        )
+        return self.report(context, self.remember(state, update.after(replacement), factors), after)
 
     def remember(self, state: FilterState, update: Update, factors: Tiles | None) -> FilterState:
         """For a smoother. `factors` (1, n) are the inflation that followed the `update`."""
@@ -221,7 +259,8 @@ class EnsembleFilter(MaybeHuber, Method):
 
     def finish(self, context: Context, state: FilterState) -> Outcome:
         assert state.analysis is not None
-        return Outcome(ensemble=(state.analysis.members, state.analysis.blocks().download()))
+        ensemble = state.analysis.members, state.analysis.blocks().download()
+        return Outcome(ensemble=ensemble, memories=state.memories.download() if state.memories else ())
 
 
 def _check_repeating(context: Context, before: Blocks, noise: list[Handle], after: Blocks) -> None:

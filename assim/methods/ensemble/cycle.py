@@ -1,19 +1,25 @@
 """The forecast and the analysis that all ensemble methods share, LM-EnKS included."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks
+from assim.engine.memories import Memories
+from assim.errors import RunError
 from assim.linalg.gain import Gain
 from assim.linalg.transform import Transform
 from assim.methods.base import Context
 from assim.methods.ensemble.noise import draw_noise
+from assim.methods.failures import naming_the_option, replacement_for
 from assim.methods.reweighting import analysis_weights
+from assim.problem.system import Moved, System
+from assim.state.member import Memory
 from assim.support.arrays import Array, plain
 from assim.support.random import Stream
 
@@ -26,13 +32,38 @@ class StateSpace(Protocol):
 
     def forecast(self, states: Array | None, noise: Array | None, k: int, first: int | None) -> Array: ...
 
+    def forecast_members(
+        self, states: Array, memories: Sequence[Memory], noise: Array | None, k: int, first: int
+    ) -> Moved: ...
+
     def innovations(self, states: Array, k: int, first: int | None) -> Array: ...
 
 
-def _advance(space: StateSpace, states: Array | None, noise: Array | None, k: int, rows: range) -> Array:
-    states = space.forecast(states, noise, k, rows.start)
+class Forecast(NamedTuple):
+    members: Blocks  # Those that failed are still among them.
+    noise: list[Handle]  # the whitened errors that they were given, or None for each block
+    memories: Memories | None = None
+    replacement: Transform | None = None  # which takes the failed members out
+
+
+def _advance(
+    system: System, space: StateSpace, states: Array | None, noise: Array | None, k: int, rows: range
+) -> Array:
+    try:
+        states = space.forecast(states, noise, k, rows.start)
+    except RunError as error:
+        raise naming_the_option(error, system) from error.__cause__
     # With no error in the background, one state stands for all members.
     return states if len(states) == len(rows) else np.repeat(states, len(rows), axis=0)
+
+
+def _move(
+    system: System, space: StateSpace, states: Array, memories: list[Memory], noise: Array | None, k: int, first: int
+) -> Moved:
+    try:
+        return space.forecast_members(states, memories, noise, k, first)
+    except RunError as error:
+        raise naming_the_option(error, system) from error.__cause__
 
 
 def _observe(space: StateSpace, states: Array, k: int, first: int) -> Array:
@@ -47,16 +78,36 @@ def forecast(
     k: int,
     stream: Stream,
     seen: Array | None,
-) -> tuple[Blocks, list[Handle]]:
-    """The members at time k, and the whitened errors that they were given (None where there are none)."""
-    engine, rank = context.engine, context.system.noise_rank(k)
-    rows = engine.split(members)
+    memories: Memories | None = None,
+    during: str = "forecast",
+) -> Forecast:
+    """The members at time k. `during` names this pass in the list of failures."""
+    engine, system, rows = context.engine, context.system, context.engine.split(members)
+    rank = system.noise_rank(k)
     noise = draw_noise(engine, stream.at("error", k), members, rank, seen) if rank else [None] * len(rows)
-    parts = [
-        engine.submit(_advance, space, previous and previous.parts[lane], noise[lane], k, part, lane=lane)
-        for lane, part in enumerate(rows)
+    if previous is None or not (memories or system.max_failures):
+        parts = [
+            engine.submit(_advance, context.shared, space, previous and previous.parts[n], noise[n], k, own, lane=n)
+            for n, own in enumerate(rows)
+        ]
+        return Forecast(Blocks(engine, members, system.layout.size, parts), noise, memories)
+
+    kept = memories.parts if memories else [()] * len(rows)
+    tasks = [
+        engine.submit(_move, context.shared, space, previous.parts[n], kept[n], noise[n], k, own.start, lane=n)
+        for n, own in enumerate(rows)
     ]
-    return Blocks(engine, members, context.system.layout.size, parts), noise
+    moved = Blocks(engine, members, system.layout.size, engine.items(tasks, 0))
+    memories = memories and Memories(engine, members, engine.items(tasks, 1))
+    failures = [own for block in engine.fetch(engine.items(tasks, 2)) for own in block] if system.max_failures else []
+    if not (replacement := replacement_for(context, failures, members, stream.at("failures", k), during)):
+        return Forecast(moved, noise, memories)
+    return Forecast(moved, noise, memories and memories.copied(replacement.donors), replacement.transform)
+
+
+def first_memories(context: Context, members: int) -> Memories | None:
+    system = context.system
+    return Memories.of(context.engine, system.first_memories(range(members))) if system.memories else None
 
 
 def suits_iteration(members: int, observations: int) -> bool:

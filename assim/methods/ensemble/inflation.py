@@ -9,7 +9,6 @@ from assim.engine.ensemble import Tiles
 from assim.linalg.transform import Transform
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations
-from assim.observations.operators import FunctionOperator
 from assim.support.arrays import Array, plain
 from assim.support.random import Stream
 
@@ -71,7 +70,7 @@ def watch_growth(context: Context, growth: Growth | None, before: Array, after: 
     growth = Growth(np.maximum(gain * after / (before + tiny), 1.0), np.where(gain > 1, start, before))
     if growth.gain.max() > limit:
         grown, batch = np.minimum(growth.gain, after / (growth.start + tiny)), context.system.batches[k]
-        if batch and not isinstance(batch.operator, FunctionOperator):  # Its own observations hold an element.
+        if batch and batch.operator.linear:  # Its own observations hold an element.
             grown[batch.operator.matrix_for(len(grown)).indices] = 1.0
         for field in context.system.layout.fields.values():
             if (most := grown[field.span].max()) > limit:

@@ -44,7 +44,10 @@ def taper_for(system: System, radius: float, vertical_radius: float | None) -> T
     return Taper(Frame(system.layout, vertical_radius is not None), radius, vertical_radius)
 
 
-def observation_positions(system: System, taper: Taper, k: int) -> Array:
+def observation_positions(system: System, taper: Taper, k: int | None) -> Array:
+    """Of the rows of time k, or of all times in turn."""
+    if k is None:
+        return np.vstack([observation_positions(system, taper, time) for time in range(len(system.times))])
     batch = system.batches[k]
     if batch is None:
         return taper.frame.of_cells(np.zeros(0, int))
@@ -77,15 +80,15 @@ class _Tile:
     sites: Sites
 
     @classmethod
-    def of(cls, system: System, taper: Taper, columns: range, owners: Array | None, lane: int) -> "_Tile":
-        cells = system.layout.cells[as_slice(columns) if owners is None else owners == lane]
+    def of(cls, system: System, taper: Taper, columns: range, owners: Array | None, lane: int, copies: int) -> "_Tile":
+        cells = np.tile(system.layout.cells, copies)[as_slice(columns) if owners is None else owners == lane]
         return cls(taper, Sites(taper.frame.of_cells(cells)))
 
 
-def _owners(system: System, taper: Taper, tiles: list[range]) -> Array | None:
+def _owners(system: System, taper: Taper, tiles: list[range], copies: int) -> Array | None:
     """Each column's lane, so that the levels and fields of a site are together. None if the `tiles` nearly do that."""
     lanes = np.repeat(np.arange(len(tiles), dtype=np.int32), [len(tile) for tile in tiles])
-    sites = Sites(taper.frame.of_cells(system.layout.cells))
+    sites = Sites(taper.frame.of_cells(np.tile(system.layout.cells, copies)))
     return sites.together(lanes) if sites.repeats(lanes) > _REPEATS else None
 
 
@@ -97,24 +100,31 @@ class Localizer:
     owners: Handle | None
 
     @classmethod
-    def of(cls, context: Context, radius: float, vertical_radius: float | None) -> "Localizer":
+    def of(cls, context: Context, radius: float, vertical_radius: float | None, copies: int = 1) -> "Localizer":
+        """For ensembles whose rows hold this many `copies` of the state's grid in turn."""
         engine, system, owners = context.engine, context.shared, None
         taper, columns = (
             engine.submit(taper_for, system, radius, vertical_radius),
-            engine.split(context.system.layout.size),
+            engine.split(copies * context.system.layout.size),
         )
         if len(columns) > 1:
-            owners = engine.submit(_owners, system, taper, columns)
+            owners = engine.submit(_owners, system, taper, columns, copies)
             owners = None if engine.fetch([engine.submit(operator.is_, owners, None)])[0] else owners
         tiles = [
-            engine.submit(_Tile.of, system, taper, own, owners, lane, lane=lane) for lane, own in enumerate(columns)
+            engine.submit(_Tile.of, system, taper, own, owners, lane, copies, lane=lane)
+            for lane, own in enumerate(columns)
         ]
         return cls(tiles, owners)
 
     def update(
-        self, context: Context, ensembles: list[Tiles], innovations: Innovations, k: int, perturb: Stream | None = None
+        self,
+        context: Context,
+        ensembles: list[Tiles],
+        innovations: Innovations,
+        k: int | None,
+        perturb: Stream | None = None,
     ) -> list[Tiles]:
-        """Each of the `ensembles` after the observations of time k, which are perturbed if a stream is given."""
+        """Each of the `ensembles` after the rows of time k, or of all times. A stream perturbs them."""
         engine, first = context.engine, ensembles[0]
         parts = [[tiles.parts[lane] for tiles in ensembles] for lane in range(len(self.tiles))]
         values, seen = len(ensembles) * first.members * first.size, (innovations.blocks, innovations.scales, k, perturb)
@@ -138,7 +148,7 @@ def _update(
     ensembles: list[Array],
     blocks: list[Array],
     scales: Array | None,
-    k: int,
+    k: int | None,
     perturb: Stream | None,
 ) -> list[Array]:
     innovations = Innovations(plain(np.concatenate(blocks, dtype=float)), []).scaled(scales)

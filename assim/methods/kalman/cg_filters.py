@@ -12,6 +12,7 @@ from assim.linalg.factors import settled_factor
 from assim.methods.base import Context, Method, Outcome, Progress
 from assim.methods.ensemble.base import DEFAULT_MEMBERS, MemberCount
 from assim.methods.ensemble.noise import draw_noise
+from assim.methods.failures import survivors
 from assim.methods.kalman import compressed
 from assim.methods.kalman.extended import extended_cycle, propagate
 from assim.methods.kalman.kf import KalmanState, probed_again
@@ -140,9 +141,9 @@ class CGEnKF(CGVKF):
         if state.analysis is None:
             return super()._propagate(context, state)
         mean = context.call(System.advance, state.analysis.mean[None], state.done)[0]
-        members = context.advance(self._sample(context, state), state.done)
+        members = survivors(context, self._sample(context, state), state.done)
         members -= mean
-        members /= np.sqrt(self.members - 1)
+        members /= np.sqrt(len(members) - 1)
         return Belief(mean, members)
 
     def finish(self, context: Context, state: KalmanState) -> Outcome:

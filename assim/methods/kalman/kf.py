@@ -13,7 +13,6 @@ from assim.methods.kalman.recursion import Belief, Link, dense_memory, smooth
 from assim.methods.precision import Precision, precision_of
 from assim.methods.repeating import check_from_background
 from assim.methods.roughness import check_slope
-from assim.observations.operators import FunctionOperator
 from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.support.arrays import Array
@@ -91,7 +90,7 @@ class KF(Method):
             noise = precision.model_noise(np.max(np.abs([actual, before.mean, moved.mean]), axis=0))
             if _is_bent(actual, moved.mean, weights, moved.factor, noise):
                 return "model"
-        if (batch := system.batches[k]) and isinstance(batch.operator, FunctionOperator):
+        if (batch := system.batches[k]) and not batch.operator.linear:
             mean, factor = cycle.forecast.mean, cycle.forecast.factor
             weights = _mix(factor, precision.operator_reach(system, mean, k, factor))
             actual = system.innovations((mean + weights @ factor)[None], k)[0]

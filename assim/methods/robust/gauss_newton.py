@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assim.errors import NonFiniteError
+from assim.errors import RunError
 from assim.methods.base import Context
 from assim.methods.robust.linearized import inequalities
 from assim.methods.variational.trajectory import build, states_are_free
@@ -37,7 +37,7 @@ def evaluate(system: System, states: Array | None, controls: Array | None, penal
 def _try_evaluate(system: System, *args: Array) -> Point | None:
     try:
         return evaluate(system, *args)
-    except NonFiniteError:
+    except RunError:
         return None
 
 

@@ -7,16 +7,25 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import NonNegativeFloat
-from scipy.special import chdtri
 
 from assim.errors import InputError, RunError
 from assim.methods.base import NOT_STORED, Context, Method, Outcome
+from assim.methods.plausibility import plausible_cost
 from assim.methods.precision import Precision, precision_of
 from assim.methods.reweighting import MaybeHuber
 from assim.methods.variational.loop import Damping, Proposal, Search, iterate
-from assim.methods.variational.trajectory import Series, Step, Trajectory, build, dot, states_are_free, try_build
+from assim.methods.variational.trajectory import (
+    Series,
+    Step,
+    Trajectory,
+    build,
+    dot,
+    pinned,
+    states_are_free,
+    try_build,
+)
 from assim.problem.assembly import Assembled
-from assim.problem.system import System
+from assim.problem.system import Failure, System
 from assim.support.arrays import Array
 
 _START_PASSES = 3
@@ -57,6 +66,7 @@ class FourDVar(Damping, MaybeHuber, Method):
     first_guess: Literal["smoother", "background"] = "smoother"
     reintegrate: bool = True
 
+    keeps_bounds: ClassVar[bool] = True
     patience: ClassVar[int] = 1  # as in `StepRule`
     uses_tangent: ClassVar[bool] = True  # of a model that offers one
 
@@ -82,15 +92,15 @@ class FourDVar(Damping, MaybeHuber, Method):
         """
 
     def prepare(self, problem: Assembled) -> System:
-        return replace(super().prepare(problem), huber=self.huber_threshold())
+        return replace(super().prepare(problem), huber=self.huber_threshold(), differencing=True)
 
     def begin(self, context: Context) -> VariationalState:
         """The first guess for one window. `iterate` goes on from it, and `conclude` records where that ends."""
         system = context.system
         if not self.reintegrate and not states_are_free(system):
             raise InputError(
-                "reintegrate can be false only if B and Q are both invertible. Otherwise only a trajectory of "
-                "the model has a finite cost."
+                "reintegrate can be false only if B and Q are both invertible, and the model has no restart or "
+                "outputs. Otherwise only a trajectory of the model has a finite cost."
             )
         best = context.call(build, None, [np.zeros(system.noise_rank(k)) for k in range(len(system.times))])
         if not math.isfinite(best.cost):
@@ -109,14 +119,17 @@ class FourDVar(Damping, MaybeHuber, Method):
 
     def _first_guess(self, context: Context, state: VariationalState) -> Trajectory:
         """The smoother's mean is not a trajectory of the model. Linearized passes about it close the gaps."""
-        best = state.search.point
+        best, system = state.search.point, context.system
         states, controls = self.smoother_guess(context, best, state.precision)
         for number in range(_START_PASSES):
             trial = self._best_trial(context, states, controls)
             best = trial if trial and trial.cost < best.cost else best
-            if best.inlier_cost <= plausible_cost(context.system) or number == _START_PASSES - 1:
+            if best.inlier_cost <= plausible_cost(system) or number == _START_PASSES - 1:
                 break
-            if (about := context.call(try_build, states, controls)) is None:
+            # Bounds and restarts leave no room for a trajectory with gaps, and a calibration has none.
+            if system.bounds or system.memories or system.calibration:
+                break
+            if not isinstance(about := context.call(try_build, states, controls), Trajectory):
                 break
             states, controls = _moved(about, self.solve(context, about, 0.0, state, f"start {number}")[0])
         return best
@@ -128,7 +141,9 @@ class FourDVar(Damping, MaybeHuber, Method):
             tasks.append(engine.submit(try_build, context.shared, None, controls))
         if states_are_free(context.system):
             tasks.append(engine.submit(try_build, context.shared, states, None, lane=1))
-        return min(filter(None, engine.fetch(tasks)), key=lambda trial: trial.cost, default=None)
+        trials = engine.fetch(tasks)
+        context.record.failed([trial for trial in trials if isinstance(trial, Failure) and not trial.diverged], "trial")
+        return min((own for own in trials if isinstance(own, Trajectory)), key=lambda trial: trial.cost, default=None)
 
     def iterate(self, context: Context, state: VariationalState) -> VariationalState:
         rule = _Rule(self, context, state, self.patience)
@@ -154,7 +169,10 @@ class FourDVar(Damping, MaybeHuber, Method):
             attrs["inlier_cost"] = search.point.inlier_cost
             for k, scales in enumerate(search.point.scales):
                 context.record.column("weight", k, scales**2)
+        for k in range(len(search.point.states) if context.system.bounds else 0):
+            context.record.add_to_score("clipped", k, int(pinned(context.system, search.point, k).sum()))
         ending = self.ending(context.system, search.point.inlier_cost, search.stop_reason, distance)
+        ending["note"] = " ".join([ending.get("note", ""), *notes_on(context, search.point)]).strip()
         return replace(final, attrs=attrs, iterations=list(search.rows), **ending)
 
     def _has_own_tolerance(self) -> bool:
@@ -186,9 +204,17 @@ class FourDVar(Damping, MaybeHuber, Method):
         return {"status": "not_converged", "warning": f"4DVAR has not converged: {why[stop_reason].format(far)}"}
 
 
-def plausible_cost(system: System) -> float:
-    """At the minimum, twice the cost is chi-squared(m). This allows its far tail, with variances half too small."""
-    return float(chdtri(max(system.observation_count, 1), 1e-6))
+def notes_on(context: Context, point: Trajectory) -> list[str]:
+    system, notes = context.system, []
+    if system.model.traits.draws:
+        notes.append("All runs shared one stream of the model's own noise, so the spread leaves that noise out.")
+    if system.bounds is None:
+        return notes
+    near = system.with_room(point.states, 1e-6 * system.error_scale) != point.states
+    fields = [f"'{name}'" for name, field in system.layout.fields.items() if near[:, field.span].any()]
+    if fields:
+        notes.append(f"The estimate of {', '.join(fields)} lies on a bound, near which the spread is only rough.")
+    return notes
 
 
 def _moved(about: Trajectory, step: Step) -> tuple[Array, Series]:
@@ -202,12 +228,15 @@ class _Line:
     slope: float  # v's - d'J s
     curvature: float  # (1 + gamma^2) |s|^2 + |J s|^2
     squared_length: float
+    bounded: bool
 
     @classmethod
     def along(cls, step: Step, point: Trajectory, gamma: float) -> "_Line":
         squared_length = dot(step.controls, step.controls)
         slope = dot(point.controls, step.controls) - dot(point.weighted, step.response)
-        return cls(slope, (1 + gamma**2) * squared_length + dot(step.response, step.response), squared_length)
+        return cls(
+            slope, (1 + gamma**2) * squared_length + dot(step.response, step.response), squared_length, step.bounded
+        )
 
     @property
     def best_factor(self) -> float:
@@ -215,7 +244,8 @@ class _Line:
 
         The limit keeps a step that is only rounding error from being blown up.
         """
-        return float(np.clip(-self.slope / self.curvature, -_LONGEST, _LONGEST)) if self.curvature > 0 else 0.0
+        limits = (0.0, 1.0) if self.bounded else (-_LONGEST, _LONGEST)
+        return float(np.clip(-self.slope / self.curvature, *limits)) if self.curvature > 0 else 0.0
 
     @property
     def steepness(self) -> float:

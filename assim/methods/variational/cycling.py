@@ -1,5 +1,6 @@
 """4DVAR over consecutive windows, each starting from the analysis and the covariance at the end of the last."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -11,8 +12,9 @@ from assim.methods.base import Context, Members, Outcome, Progress, Record
 from assim.methods.ensemble.inflation import Growth, inflation_factors, watch_growth
 from assim.methods.kalman.recursion import independent_rows
 from assim.methods.repeating import check_from_background
-from assim.methods.variational.base import FourDVar, VariationalState
-from assim.problem.system import System
+from assim.methods.variational.base import FourDVar, VariationalState, notes_on
+from assim.problem.system import Failure, System
+from assim.state.member import Memory
 from assim.support.arrays import Array
 
 _STOP_REASONS = ("gamma_max", "max_iterations", "small_decrease")  # from the worst
@@ -29,6 +31,7 @@ class CyclingState:
     totals: tuple[dict[str, Any], ...] = ()
     rows: tuple[dict[str, Any], ...] = ()
     growth: Growth | None = None
+    memory: Memory | None = None  # the model's, at `mean`
 
 
 class _WindowRecord:
@@ -63,6 +66,9 @@ class _WindowRecord:
     def members(self, k: int, members: Members) -> None:
         if k or not self._first:
             self._record.members(self._first + k, members)
+
+    def failed(self, failures: Sequence[Failure], during: str) -> None:
+        self._record.failed(failures, during)
 
     def warn(self, topic: str, text: str) -> None:
         self._record.warn(topic, text)
@@ -112,7 +118,7 @@ class Cycling(FourDVar):
             return self.iterate(context, state)
         first, system = state.reached, context.system
         last = min(first + self.window_length(system), len(system.times)) - 1
-        prior = (first, last, *self._prior(system, state))
+        prior = (first, last, *self._prior(system, state), state.memory)
         record = _WindowRecord(context.record, first, last)
         shared = context.engine.submit(System.window, context.shared, *prior)
         stream = context.stream.at("window", first)
@@ -126,9 +132,14 @@ class Cycling(FourDVar):
         rows = ({**row, "window": len(state.totals)} for row in outcome.iterations)
         if outcome.ensemble:
             outcome = replace(outcome, ensemble=(outcome.ensemble[0], [np.vstack(list(outcome.ensemble[1]))]))
-        totals = (*state.totals, outcome.attrs | {"status": outcome.status})
+        totals = (
+            *state.totals,
+            outcome.attrs | {"status": outcome.status, "note": " ".join(notes_on(inner, search.search.point))},
+        )
         growth = self._watch_growth(context, state.growth, outcome, last)
-        return CyclingState(last, record.final, outcome, totals, (*state.rows, *rows), growth)
+        return CyclingState(
+            last, record.final, outcome, totals, (*state.rows, *rows), growth, search.search.point.memory
+        )
 
     def _passed_on(self, outcome: Outcome) -> tuple[Array, Array]:
         """The factor (r, n) of a window's last covariance, and the inflation (n,) of each element."""
@@ -192,10 +203,14 @@ class Cycling(FourDVar):
             which = f" That concerns {len(reasons)} of the {len(state.totals)} windows."
             ending |= {key: ending[key] + which for key in ("warning", "note") if key in ending}
         attrs["distance"] = max(distances)
+        ending["note"] = " ".join(
+            dict.fromkeys([ending.get("note", ""), *(w.get("note", "") for w in state.totals)])
+        ).strip()
         return Outcome(
             attrs=attrs,
             iterations=list(state.rows),
             ensemble=state.outcome.ensemble,
             factor=state.outcome.factor,
+            memories=state.outcome.memories,
             **ending,
         )

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from assim.errors import RunError
 from assim.linalg.factors import factor_of
 from assim.methods.base import Context, Outcome
 from assim.methods.kalman.extended import extended_cycle, propagate
@@ -17,6 +18,7 @@ from assim.methods.variational.loop import CLASSIC_PROBABILITY
 from assim.methods.variational.reduced import Reduced
 from assim.methods.variational.trajectory import Series, Step, Trajectory
 from assim.problem.assembly import Assembled
+from assim.problem.system import Failure
 from assim.support.arrays import Array
 
 
@@ -36,9 +38,15 @@ class LM(Cycling):
 
     def smoother_guess(self, context: Context, free_run: Trajectory, precision: Precision) -> tuple[Array, Series]:
         links: list[Link] = []
-        for k in range(len(context.system.times)):
-            moved = propagate(context, links[-1].analysis if links else None, k, precision)
-            links.append(extended_cycle(context.system, moved, k, precision, smoothing=True).link)
+        try:
+            for k in range(len(context.system.times)):
+                moved = propagate(context, links[-1].analysis if links else None, k, precision)
+                links.append(extended_cycle(context.system, moved, k, precision, smoothing=True).link)
+        except RunError as error:
+            if error.time_index < 0:  # It was not the model that failed.
+                raise
+            context.record.failed([Failure.of(error)], "first guess")  # Its points are only trials.
+            return free_run.states, free_run.controls
         smoothed = list(smooth(links, with_spread=False))[::-1]
         return np.array([time.mean for time in smoothed]), [time.error for time in smoothed]
 
@@ -47,13 +55,14 @@ class LM(Cycling):
     ) -> Solved:
         reduced = Reduced.about(context, about, state.precision)
         chain, controls = reduced.chain, np.concatenate(about.controls)
-        solution = reduced.solve(about, gamma)
-        steps, responses = np.split(solution.values, [chain.control_count])
+        states, values = reduced.step(about, gamma)
+        steps, responses = np.split(values, [chain.control_count])
         step = Step(
-            reduced.expand(solution.states),
+            reduced.expand(states),
             np.split(steps - controls, np.cumsum(chain.ranks[chain.kinds])[:-1]),
             np.split(responses, np.cumsum([len(part) for part in about.innovations])[:-1]),
             reduced.gradient_norm(about),
+            bounded=context.system.bounds is not None,
         )
         return Solved(step, {"tau": 0.0}, reduced.gap(about))
 
@@ -67,7 +76,8 @@ class LM(Cycling):
         check_slopes(context, state.precision, best.states, spreads)
         # A spread that is only rounding says nothing of the distance.
         resolved = spreads > 1e-7 * spreads.max(axis=0) + 1e-14 * np.abs(best.states)
-        distance = np.max(np.abs(reduced.expand(solution.states))[resolved] / spreads[resolved], initial=0.0)
+        remaining = reduced.expand(reduced.step(best, 0.0)[0] if reduced.limits else solution.states)
+        distance = np.max(np.abs(remaining)[resolved] / spreads[resolved], initial=0.0)
         narrowing = None
         if self.inflation != 1:
             free = reduced.spreads(reduced.unobserved().covariances())[-1]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self, cast
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
@@ -19,15 +19,21 @@ from assim.methods.precision import Precision
 from assim.methods.roughness import check_slope
 from assim.methods.variational.base import Solved, VariationalState
 from assim.methods.variational.cycling import Cycling
+from assim.methods.variational.direct_step import Jacobian
 from assim.methods.variational.localized_step import Geometry, localized_step
-from assim.methods.variational.loop import chi_squared_probability
+from assim.methods.variational.loop import CLASSIC_PROBABILITY, chi_squared_probability
+from assim.methods.variational.responses import off_the_bounds
 from assim.methods.variational.smoother_pass import combined_step, in_span, local_pass, narrowing_of, run_pass
-from assim.methods.variational.trajectory import Linearized, Series, Trajectory
+from assim.methods.variational.trajectory import Linearized, Series, Trajectory, build
+from assim.methods.variational.whole_posterior import run_posterior, sampled_unknowns, unknowns_from
 from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.support.arrays import Array
+from assim.support.random import Stream
 
 _REFUSED_TAU = 1e-5  # A larger one that is lost in the noise only brings a warning.
+_DIRECT = 5  # Up to this many unknowns a member, a run for each takes fewer runs in all than sampled steps do.
+_ROOM = 6.0  # errors, that a perturbation may come to
 
 
 class LMEnKS(MaybeLocalized, Cycling):
@@ -43,6 +49,7 @@ class LMEnKS(MaybeLocalized, Cycling):
     """
 
     name: ClassVar[str] = "lm_enks"
+    moves_restarts: ClassVar[bool] = True
     has_members: ClassVar[bool] = True
     patience: ClassVar[int] = 2
     uses_tangent: ClassVar[bool] = False
@@ -106,8 +113,22 @@ class LMEnKS(MaybeLocalized, Cycling):
 
     def gradient_probability(self, context: Context, iteration: int) -> float:
         """(5.42), with kappa = 1."""
+        if self._is_direct(context.system):
+            return CLASSIC_PROBABILITY
         accuracy = math.sqrt(self._count(iteration))
         return chi_squared_probability(self, iteration, accuracy, context.system.observation_count)
+
+    def _is_direct(self, system: System) -> bool:
+        """Whether its steps come from the whole Jacobian."""
+        whole_runs = bool(system.memories or system.bounds or system.calibration)
+        return whole_runs and not self.radii() and 0 < system.noise_ranks().sum() <= _DIRECT * self.members
+
+    def _jacobian(self, context: Context, about: Trajectory, state: VariationalState, during: str) -> Jacobian:
+        if state.solver and state.solver.problem.about is about and not state.solver.responses.failures:
+            return cast(Jacobian, state.solver)
+        tau = self._tau(context, 0.0, state) if isinstance(self.tau, float) else state.precision.taus(context.system)[0]
+        problem = Linearized(context.system, about, 0.0, tau)
+        return Jacobian.of(context, problem, state.precision.moves(context.system), self.members, during)
 
     def _tau(self, context: Context, gamma: float, state: VariationalState) -> float:
         best, least, all_noise = state.precision.taus(context.system)
@@ -131,13 +152,20 @@ class LMEnKS(MaybeLocalized, Cycling):
 
     def smoother_guess(self, context: Context, free_run: Trajectory, precision: Precision) -> tuple[Array, Series]:
         problem = Linearized(context.system, replace(free_run, huber=None), 0.0)
-        stages = run_pass(context, problem, self.members, context.stream.at("first guess"), self.huber_threshold())
+        stages = run_pass(
+            context, problem, self.members, context.stream.at("first guess"), "first guess", self.huber_threshold()
+        )
         step = combined_step(context, problem, stages)
         return free_run.states + step.states, step.controls
 
     def solve(
         self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
     ) -> Solved:
+        system, during = context.system, f"iteration {label + 1}" if isinstance(label, int) else "first guess"
+        if self._is_direct(system):
+            jacobian = self._jacobian(context, about, state, during)
+            step, gap = jacobian.step(context, gamma)
+            return Solved(step, {"tau": jacobian.problem.tau, "members": len(jacobian.used)}, gap, jacobian)
         members, stream = self._count(len(state.search.rows)), context.stream.at("step", label)
         reach = state.precision.member_reach(context.system) if self.tau is None else None
         problem = Linearized(
@@ -146,11 +174,12 @@ class LMEnKS(MaybeLocalized, Cycling):
         row = {"tau": problem.tau, "members": members}
         # Only about an iterate, which has no gaps, is any combination of members a step.
         at_iterate = isinstance(label, int)
-        if at_iterate and (radii := self.radii()):
-            geometry = state.solver or Geometry.of(context, *radii)
-            step, gap = localized_step(context, problem, geometry, members, stream)
+        if at_iterate and (self.radii() or system.memories or system.bounds):
+            geometry = state.solver or Geometry.of(context, self.radii())
+            problem = off_the_bounds(context, problem, _ROOM * problem.tau * state.precision.moves(system))
+            step, gap = localized_step(context, problem, geometry, members, stream, during)
             return Solved(step, row, gap, geometry)
-        stages = run_pass(context, problem, members, stream)
+        stages = run_pass(context, problem, members, stream, during)
         if not at_iterate:
             return Solved(combined_step(context, problem, stages), row)
         weights, gap = in_span(context, problem, stages)
@@ -162,19 +191,37 @@ class LMEnKS(MaybeLocalized, Cycling):
             members = self._count(self.iterations)
         system, precision = context.system, state.precision
         problem = Linearized(system, best, 0.0, precision.taus(system)[0], reach=precision.member_reach(system))
+        stream, margins = context.stream.at("posterior"), _ROOM * problem.tau * precision.moves(system)
+        if not (system.memories or system.calibration):
+            margins = margins if problem.reach is None else problem.reach
+            inside = system.with_room(best.states, margins)
+            about = best if np.array_equal(inside, best.states) else context.call(build, inside, best.controls)
+            return self._smoothed_posterior(context, state, replace(problem, about=about), members, stream)
+        if self._is_direct(system):
+            unknowns = unknowns_from(context, self._jacobian(context, best, state, "posterior"), members, stream)
+        else:
+            tau = self.tau if isinstance(self.tau, float) else problem.tau
+            problem = off_the_bounds(context, replace(problem, tau=tau), margins * tau / problem.tau)
+            unknowns = sampled_unknowns(context, problem, members, self.radii(), stream)
+        return run_posterior(context, best, unknowns, stream)
+
+    def _smoothed_posterior(
+        self, context: Context, state: VariationalState, problem: Linearized, members: int, stream: Stream
+    ) -> Outcome:
+        """From one undamped pass of the smoother."""
+        system, precision, best = context.system, state.precision, state.search.point
         if (error := precision.member_error(system)) > 1:
             context.record.warn(
                 "spread",
                 f"Across a prior this wide, the errors of the finite differences come to {error:.2g} times the rows' "
                 "errors, so the spread may be too large. Narrow the prior, or use 'lm'.",
             )
-        stream = context.stream.at("posterior")
         if radii := self.radii():
             narrowing: Array | None
             ensembles, narrowing = local_pass(context, problem, members, stream, radii, self.spread_lag)
             final, smoothed = ensembles[-1], iter(ensembles[::-1])
         else:
-            stages = run_pass(context, problem, members, stream)
+            stages = run_pass(context, problem, members, stream, "posterior")
             past = [Past(stage.analysis, stage.transform) for stage in stages]
             final, smoothed = past[-1].members, smooth_backwards(past, self.spread_lag)
             updates = (narrowing_of(stage.forecast.tiles(), stage.analysis) for stage in stages if stage.transform)
@@ -184,10 +231,12 @@ class LMEnKS(MaybeLocalized, Cycling):
             if k + 1 < len(best.states):
                 check_slope(context, precision, best.states[k], spread, k + 1)
             if context.keep_members:
-                context.record.members(k, _centred_on(best.states[k], increments))
-        return Outcome(ensemble=_centred_on(best.states[-1], final), narrowing=narrowing)
+                context.record.members(k, _centred_on(system, best.states[k], increments))
+        return Outcome(ensemble=_centred_on(system, best.states[-1], final), narrowing=narrowing)
 
 
-def _centred_on(state: Array, increments: Tiles) -> Members:
+def _centred_on(system: System, state: Array, increments: Tiles) -> Members:
     centre = state - moments(increments)[0][0]
-    return increments.members, (block + centre for block in increments.blocks().download())
+    return increments.members, (
+        system.with_room(block + centre, np.zeros(1)) for block in increments.blocks().download()
+    )

@@ -2,7 +2,7 @@
 
 1. Perturb the whitened errors by U, and get the observations' response J U by finite differences.
 2. At each site, solve the damped problem in ensemble space with the tapered observations of the whole
-   window, in two ways. Together the sites give two directions.
+   window, in two ways. Together the sites give two directions. With no radius there are none.
 3. Minimize the damped Gauss-Newton model exactly over the span of U, these directions and v.
 """
 
@@ -10,26 +10,26 @@ import operator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
-from assim.engine.base import Engine, Handle
+from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks, Tiles, as_slice
 from assim.linalg.gain import Gain
 from assim.localization.tapers import Sites, Taper
 from assim.methods.base import Context
 from assim.methods.ensemble.local import local_problems, observation_positions, taper_for
+from assim.methods.failures import tolerate
+from assim.methods.variational.responses import Responses, Room, damped_minimum, follow, respond, responses_to, size_of
 from assim.methods.variational.smoother_pass import sampling_margin, share_linearized
-from assim.methods.variational.trajectory import Linearized, Series, Step
+from assim.methods.variational.trajectory import Linearized, Step
 from assim.problem.system import System
+from assim.problem.whole_runs import by_time
 from assim.support.arrays import Array
 from assim.support.random import Stream
 
 
-def _by_time(system: System, controls: Array) -> Series:
-    return np.split(controls, np.cumsum(system.noise_ranks())[:-1], axis=-1)
-
-
 def _projected(system: System, controls: Array) -> Array:
-    return np.concatenate([system.project(part, k) for k, part in enumerate(_by_time(system, controls))], axis=-1)
+    return np.concatenate([system.project(part, k) for k, part in enumerate(by_time(system, controls))], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class _Window:
         cells = np.concatenate([root.cells(system.layout.cells) for root in map(system.error, times) if root])
         positions = taper.frame.of_cells(cells)
         order = np.lexsort(positions.T[::-1])
-        observed_at = np.vstack([observation_positions(system, taper, k) for k in times])
+        observed_at = observation_positions(system, taper, None)
         return cls(taper, order, cells[order], ~np.isnan(positions[:, 0]), observed_at)
 
     def sites(self, columns: range) -> Sites:
@@ -57,15 +57,17 @@ class _Window:
 
 @dataclass(frozen=True)
 class Geometry:
-    window: Handle
+    window: Handle  # None, like `sites` empty, if there is no radius
     sites: list[Handle]  # of each tile of the sorted controls
     order: Array
     placed: Array
 
     @classmethod
-    def of(cls, context: Context, radius: float, vertical_radius: float | None) -> "Geometry":
-        engine = context.engine
-        window = engine.submit(_Window.of, context.shared, radius, vertical_radius)
+    def of(cls, context: Context, radii: tuple[float, float | None] | None) -> "Geometry":
+        engine, count = context.engine, int(context.system.noise_ranks().sum())
+        if radii is None:
+            return cls(None, [], np.arange(count), np.ones(count, bool))
+        window = engine.submit(_Window.of, context.shared, *radii)
         order, placed = engine.fetch([engine.submit(operator.attrgetter("order", "placed"), window)])[0]
         sites = [
             engine.submit(_Window.sites, window, part, lane=lane) for lane, part in enumerate(engine.split(len(order)))
@@ -78,31 +80,16 @@ class Geometry:
         return controls
 
 
-def _respond(problem: Linearized, steps: Array, first: int | None, path: list[Array] | None = None) -> Array:
-    """J s (r, m) for rows s of control increments. The increments of the states are added to any `path`."""
-    system, about, tau = problem.system, problem.about, problem.tau * np.sqrt(problem.scale)
-    responses, states = [], about.states[:0]
-    for k, part in enumerate(_by_time(system, steps)):
-        states = system.advance(states, k, first) if k else np.tile(system.background.astype(float), (len(steps), 1))
-        if root := system.error(k):
-            states = states + root.colour(about.controls[k] + tau * part)
-        responses.append((about.innovations[k] - system.innovations(states, k, first)) * (about.scales[k] / tau))
-        if path is not None:
-            path.append((states - about.states[k]) / tau)
-    return np.hstack(responses)
-
-
-def _perturb(problem: Linearized, window: _Window, stream: Stream, rows: range) -> tuple[Array, Array]:
-    perturbations = _projected(problem.system, stream.normal(rows, len(window.order))) * window.placed
-    return perturbations[:, window.order], _respond(problem, perturbations, rows.start)
-
-
-def _follow(problem: Linearized, step: Array) -> Step:
-    path: list[Array] = []
-    size = _size(step)
-    response = size * _respond(problem, step[None] / size, None, path)[0]
-    edges = np.cumsum([len(part) for part in problem.about.innovations])[:-1]
-    return Step(size * np.vstack(path), _by_time(problem.system, step), np.split(response, edges))
+def _perturb(
+    problem: Linearized, window: _Window | None, room: Room, stream: Stream, rows: range
+) -> tuple[Array, Responses]:
+    """A perturbation whose run fails becomes zeros, and so is left out."""
+    system = problem.system
+    perturbations = _projected(system, stream.normal(rows, int(system.noise_ranks().sum())))
+    perturbations = perturbations * window.placed if window else perturbations
+    responses = respond(problem, perturbations, rows.start, room)
+    perturbations[[member - rows.start for member in responses.lost()]] = 0
+    return perturbations[:, window.order] if window else perturbations, responses
 
 
 def _site_sums(sites: Sites, tile: Array, controls: Array) -> tuple[Array, Array]:
@@ -146,51 +133,45 @@ def _products(tile: Array, others: Array) -> Array:
     return np.hstack([tile @ tile.T, tile @ others.T])
 
 
-def _size(rows: Array) -> Array:
-    """What to divide each row by to make it as large as a member's perturbation."""
-    sizes = np.sqrt(np.mean(rows**2, axis=-1, keepdims=True))
-    return np.where(sizes > 0, sizes, 1.0)
-
-
 def localized_step(
-    context: Context, problem: Linearized, geometry: Geometry, members: int, stream: Stream
+    context: Context, problem: Linearized, geometry: Geometry, members: int, stream: Stream, during: str
 ) -> tuple[Step, float]:
     """The step, and how far the cost may lie above its minimum."""
     engine, space = context.engine, share_linearized(context, problem)
     controls, innovation = np.concatenate(problem.about.controls), np.concatenate(problem.about.weighted)
-    perturbations, responses = _perturbed_runs(context, space, geometry, members, stream)
+    room = Room.about(context.system, problem.about, members // 2)
+    perturbations, blocks = _perturbed_runs(context, space, geometry, room, members, stream)
     # Controls with no position, such as parameters, are not perturbed. Each is a direction of its own.
     unplaced, placed = np.flatnonzero(~geometry.placed), controls * geometry.placed
-    known = np.vstack([placed / _size(placed), unplaced[:, None] == np.arange(len(controls))])
-    known_responses = _responses_to(engine, space, known)
-    # The damped prior's mean is the step -a v, so the innovation is taken from there.
-    shifted = innovation + problem.variance * _size(placed) * known_responses[0]
-    # The rest give the changes that would offset each unplaced control, so that it can move far in one step.
-    innovations = np.vstack([innovation, shifted, known_responses[1:]])
-    local = _local_directions(problem, geometry, perturbations, responses, innovations)
-    all_responses = np.vstack([*engine.fetch(responses), known_responses, _responses_to(engine, space, local)])
-    step, gap = _best_in_span(geometry, perturbations, np.vstack([known, local]), all_responses, problem)
-    return engine.fetch([engine.submit(_follow, space, step)])[0], gap
+    directions = np.vstack([placed / size_of(placed), unplaced[:, None] == np.arange(len(controls))])
+    parts = [responses_to(context, space, directions, room, members)]
+    if geometry.sites:
+        # The damped prior's mean is the step -a v, so the innovation is taken from there.
+        shifted = innovation + problem.variance * size_of(placed) * parts[0].observed[0]
+        # The rest give the changes that would offset each unplaced control, so that it can move far in one step.
+        innovations = np.vstack([innovation, shifted, parts[0].observed[1:]])
+        local = _local_directions(problem, geometry, perturbations, engine.items(blocks, 0), innovations)
+        parts.append(responses_to(context, space, local, room, members + len(directions)))
+        directions = np.vstack([directions, local])
+
+    responses = Responses.joined([*engine.fetch(blocks), *parts])
+    tolerate(context, responses.failures, members + len(directions), during)
+    directions[[member - members for member in responses.lost() if member >= members]] = 0
+    step, expected, gap = _best_in_span(geometry, perturbations, directions, responses, problem, room)
+    return engine.fetch([engine.submit(follow, space, step, expected, size_of(step).item())])[0], gap
 
 
 def _perturbed_runs(
-    context: Context, space: Handle, geometry: Geometry, members: int, stream: Stream
+    context: Context, space: Handle, geometry: Geometry, room: Room, members: int, stream: Stream
 ) -> tuple[Tiles, list[Handle]]:
-    """U, with its columns sorted by position, and blocks of its responses U J'."""
+    """U, with its columns sorted by position, and blocks of its responses."""
     engine = context.engine
     runs = [
-        engine.submit(_perturb, space, geometry.window, stream, rows, lane=lane)
+        engine.submit(_perturb, space, geometry.window, room, stream, rows, lane=lane)
         for lane, rows in enumerate(engine.split(members))
     ]
     blocks = Blocks(engine, members, len(geometry.order), [engine.derive(0, operator.getitem, run, 0) for run in runs])
-    return blocks.tiles(), [engine.submit(operator.getitem, run, 1, lane=lane) for lane, run in enumerate(runs)]
-
-
-def _responses_to(engine: Engine, space: Handle, steps: Array) -> Array:
-    """J s (r, m) for rows s, each from one run through the window."""
-    parts = enumerate(engine.split(len(steps)))
-    tasks = [engine.submit(_respond, space, steps[as_slice(part)], None, lane=lane) for lane, part in parts]
-    return np.vstack(engine.fetch(tasks))
+    return blocks.tiles(), engine.items(runs, 1)
 
 
 def _local_directions(
@@ -209,25 +190,35 @@ def _local_directions(
         for lane, (sites, tile, _) in tiles
     ]
     directions = _projected(problem.system, geometry.unsorted(engine.fetch(pieces)))
-    return directions / _size(directions)
+    return directions / size_of(directions)
 
 
 def _best_in_span(
-    geometry: Geometry, perturbations: Tiles, directions: Array, responses: Array, problem: Linearized
-) -> tuple[Array, float]:
-    """The step s = U'w (controls,) that is best for the damped Gauss-Newton model, and the `_gap`:
+    geometry: Geometry, perturbations: Tiles, directions: Array, responses: Responses, problem: Linearized, room: Room
+) -> tuple[Array, Array, float]:
+    """The step s = U'w (controls,) that is best for the damped Gauss-Newton model, J s, and the `_gap`:
 
         min over w of |d - J U'w|^2 + |v + U'w|^2 + gamma^2 |U'w|^2
 
-    The rows of U are the N `perturbations` and then the `directions` (q, controls). `responses` is U J' (N + q, m).
+    The rows of U are the N `perturbations` and then the `directions` (q, controls), with these `responses`.
     """
     controls, misfits = np.concatenate(problem.about.controls), np.concatenate(problem.about.weighted)
     gram, along_controls = _inner_products(geometry, perturbations, directions, controls)
-    basis = _orthonormal_combinations(gram)
-    coefficients = _damped_minimum(basis, along_controls, responses, misfits, problem.variance)
-    step = _combined(geometry, perturbations, directions, coefficients @ basis)
-    slopes, hessian = along_controls - responses @ misfits, gram + responses @ responses.T
-    return step, _gap(slopes, hessian, perturbations.members, int(geometry.placed.sum()))
+    basis, (observed, watched, failures) = _orthonormal_combinations(gram), responses
+    of_basis = Responses(basis @ observed, basis @ watched, failures)
+    weights = damped_minimum(basis @ along_controls, of_basis, misfits, problem.variance, room) @ basis
+    step = _combined(geometry, perturbations, directions, weights)
+
+    slopes, hessian = along_controls - observed @ misfits, gram + observed @ observed.T
+    slopes = _along_the_bounds(slopes, watched, room, problem.system.error_scale)
+    return step, weights @ observed, _gap(slopes, hessian, perturbations.members, int(geometry.placed.sum()))
+
+
+def _along_the_bounds(slopes: Array, watched: Array, room: Room, scale: Array) -> Array:
+    """The `slopes` without what the bounds that the point lies on hold back: those of the Lagrangian."""
+    close = 1e-6 * scale[room.elements]
+    pushes = np.hstack([watched[:, -room.lower < close], -watched[:, room.upper < close]])
+    return slopes - pushes @ nnls(pushes, slopes)[0] if pushes.size else slopes
 
 
 def _inner_products(
@@ -252,17 +243,6 @@ def _orthonormal_combinations(gram: Array) -> Array:
     values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
     kept = values > 1e-6 * values[-1]  # Nearer dependence would magnify the error of the differences.
     return (vectors[:, kept] / np.sqrt(values[kept])).T / lengths
-
-
-def _damped_minimum(basis: Array, along_controls: Array, responses: Array, misfits: Array, variance: float) -> Array:
-    """The coefficients z (r,) on the orthonormal rows.
-
-    With the `variance` a = 1 / (1 + gamma^2), the last two terms are the prior z ~ N(-a C U v, a I), so the minimum
-    is that prior's Kalman update.
-    """
-    prior_mean, sensitivity = -variance * basis @ along_controls, basis @ responses
-    spread = np.sqrt(variance)
-    return prior_mean + spread * Gain.of(spread * sensitivity).mean(misfits - prior_mean @ sensitivity)
 
 
 def _combined(geometry: Geometry, perturbations: Tiles, directions: Array, weights: Array) -> Array:

@@ -1,15 +1,18 @@
 """The linearized 4DVAR problem as a chain, in the few directions that the errors can reach."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from assim.linalg.banded import Chain, Solution
+from assim.linalg.losses import Loss
 from assim.methods.base import Context
 from assim.methods.kalman.extended import sensitivity_of
 from assim.methods.kalman.recursion import error_rows
 from assim.methods.precision import Precision
-from assim.methods.variational.trajectory import Trajectory
+from assim.methods.robust.convex import Convex
+from assim.methods.variational.trajectory import Trajectory, pinned, steered
 from assim.problem.system import System
 from assim.support.arrays import Array
 
@@ -30,12 +33,34 @@ def _stacked(parts: list[Array], shape: tuple[int, ...]) -> Array:
     return whole
 
 
+class Limited(NamedTuple):
+    """Inequalities h x_k <= target on the chain's states."""
+
+    rows: Array
+    times: Array
+    targets: Array
+
+
+def _limits(system: System, point: Trajectory, bases: list[Array], width: int) -> Limited | None:
+    if system.bounds is None:
+        return None
+    lower, upper = system.bounds.vectors(system.layout.size)
+    parts = []
+    for k, (basis, state) in enumerate(zip(bases, point.states, strict=True)):
+        for sign, ends in ((-1, lower), (1, upper)):
+            own = steered(system, k) & np.isfinite(ends)
+            rows = np.pad(sign * basis[:, own].T, [(0, 0), (0, width - len(basis))])
+            parts.append((rows, np.full(len(rows), k), sign * (ends - state)[own]))
+    return Limited(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 @dataclass(frozen=True)
 class Reduced:
     """The increment at time k is the chain's state times `bases[k]` (r_k, n). Its controls are the new v_k."""
 
     chain: Chain
     bases: list[Array]
+    limits: Limited | None
 
     @classmethod
     def about(cls, context: Context, point: Trajectory, precision: Precision) -> "Reduced":
@@ -49,6 +74,8 @@ class Reduced:
                 reach = precision.model_reach(system, point.states[k - 1], point.forecasts[k], bases[-1])
                 moved = context.map_rows(System.tangent, bases[-1], point.states[k - 1], k, reach)
             errors, offset = error_rows(system, k), point.forecasts[k] - state
+            if system.bounds:  # What was clipped is no gap.
+                moved, offset = moved * ~pinned(system, point, k), -point.controls[k] @ errors
             units = np.where(units > 0, units, np.linalg.norm(moved, axis=0))
             scale = np.where(units > 0, units, 1.0)
             gap = offset + point.controls[k] @ errors  # Only a first guess has one.
@@ -69,7 +96,7 @@ class Reduced:
             np.vstack([_stacked([rows], (len(rows), width))[0] for rows in seen]),
             np.repeat(np.arange(len(bases)), [len(rows) for rows in seen]),
         )
-        return cls(chain, bases)
+        return cls(chain, bases, _limits(system, point, bases, width))
 
     def solve(self, point: Trajectory, gamma: float) -> Solution:
         """The prior |v|^2 and the damping gamma^2 |v - point's v|^2 are one term about a shifted mean."""
@@ -77,9 +104,29 @@ class Reduced:
         weights = np.concatenate([np.full(len(controls), 1 + gamma**2), np.ones(len(innovations))])
         return self.chain.solve(weights, np.concatenate([gamma**2 / (1 + gamma**2) * controls, innovations]))
 
+    def step(self, point: Trajectory, gamma: float) -> tuple[Array, Array]:
+        """The chain's states and values at the minimum within the bounds."""
+        free, chain, limits = self.solve(point, gamma), self.chain, self.limits
+        if limits is None or (np.vecdot(limits.rows, free.states[limits.times]) <= limits.targets).all():
+            return free.states, free.values
+        controls = gamma**2 / (1 + gamma**2) * np.concatenate(point.controls)
+        targets = np.concatenate([controls, *point.weighted, limits.targets])
+        rows, times = np.vstack([chain.rows, limits.rows]), np.concatenate([chain.row_times, limits.times])
+        # Divided by the damping, so that no force outgrows the solver's steepest slope.
+        prior, fit = Loss(1.0, ()), Loss(1 / (1 + gamma**2), ())
+        problem = Convex(
+            replace(chain, rows=rows, row_times=times), targets, prior, prior, fit, limit_count=len(limits.times)
+        )
+        minimum = problem.minimize().minimum
+        return minimum.states, (minimum.residuals + targets)[: len(free.values)]
+
     def gap(self, point: Trajectory) -> float:
-        """The decrease that the undamped step s predicts: (|s|^2 + |J s|^2) / 2."""
-        values, controls = self.solve(point, 0.0).values, np.concatenate(point.controls)
+        """The decrease that the undamped step s predicts. With no bounds it is (|s|^2 + |J s|^2) / 2."""
+        values, controls = self.step(point, 0.0)[1], np.concatenate(point.controls)
+        if self.limits:
+            before = np.concatenate([controls, *point.weighted])
+            after = values - np.concatenate([0 * controls, *point.weighted])
+            return max(float(before @ before - after @ after) / 2, 0.0)
         return float(np.sum((values[: len(controls)] - controls) ** 2) + np.sum(values[len(controls) :] ** 2)) / 2
 
     def unobserved(self) -> Solution:

@@ -1,6 +1,6 @@
 """One pass of the ensemble smoother over the linearized problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -10,7 +10,7 @@ from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks, Tiles, as_slice, moments
 from assim.linalg.transform import Transform
 from assim.methods.base import Context
-from assim.methods.ensemble.cycle import Innovations, forecast
+from assim.methods.ensemble.cycle import Innovations, first_memories, forecast
 from assim.methods.ensemble.local import Localizer
 from assim.methods.variational.trajectory import Linearized, Series, Step
 from assim.problem.system import System
@@ -34,30 +34,36 @@ class Stage:
 
 
 def share_linearized(context: Context, problem: Linearized) -> Handle:
-    settings = (problem.about, problem.gamma, problem.tau, problem.scale, problem.reach)
+    settings = (problem.about, problem.gamma, problem.tau, problem.scale, problem.reach, problem.base)
     return context.engine.submit(Linearized, context.shared, *settings)
 
 
 def run_pass(
-    context: Context, problem: Linearized, members: int, stream: Stream, huber: float | None = None
+    context: Context, problem: Linearized, members: int, stream: Stream, during: str, huber: float | None = None
 ) -> list[Stage]:
     """The forward half: a square-root filter for the increments. With `huber`, it finds its own weights."""
     space = share_linearized(context, problem)
     stages: list[Stage] = []
-    previous, seen = None, None
+    previous, seen, memories = None, None, first_memories(context, members)
     for k, batch in enumerate(context.system.batches):
-        ensemble, noise = forecast(context, space, previous, members, k, stream, seen)
+        ensemble, noise, memories, transform = forecast(
+            context, space, previous, members, k, stream, seen, memories, during
+        )
         if context.system.noise_rank(k):
             noise = [context.engine.derive(0, System.project, context.shared, block, k) for block in noise]
+        by_member = np.zeros((members, 0))
         if batch:
-            innovations = Innovations.of(ensemble, space, k).reweighted(huber, jointly=False)
-            transform, seen = innovations.update(), innovations.gain.seen_directions()
-            analysis = ensemble.tiles().transformed(transform)
-            stages.append(Stage(ensemble, noise, analysis, innovations.by_member, transform))
-            previous = analysis.blocks()
-        else:
-            stages.append(Stage(ensemble, noise, ensemble.tiles(), np.zeros((members, 0)), None))
-            previous = ensemble
+            innovations = Innovations.of(ensemble, space, k)
+            by_member = innovations.by_member
+            if transform:  # It leaves out the members that failed, whose values then have no weight anywhere.
+                innovations = replace(innovations, by_member=by_member + transform.increment(by_member))
+            innovations = innovations.reweighted(huber, jointly=False)
+            by_member = by_member if innovations.scales is None else by_member * innovations.scales
+            update, seen = innovations.update(), innovations.gain.seen_directions()
+            transform = transform.then(update) if transform else update
+        analysis = ensemble.tiles().transformed(transform) if transform else ensemble.tiles()
+        stages.append(Stage(ensemble, noise, analysis, by_member, transform))
+        previous = analysis.blocks() if transform else ensemble
     return stages
 
 
@@ -74,8 +80,12 @@ def local_pass(
     ensembles: list[Tiles] = []
     narrowing = np.ones(context.system.layout.size)
     for k, batch in enumerate(context.system.batches):
-        ensemble, _ = forecast(context, space, ensembles[-1].blocks() if k else None, members, k, stream, None)
+        previous = ensembles[-1].blocks() if k else None
+        ensemble, _, _, replacement = forecast(context, space, previous, members, k, stream, None, None, "posterior")
         ensembles.append(ensemble.tiles())
+        if replacement:
+            ensembles = [tiles.transformed(replacement) for tiles in ensembles]
+            ensemble = ensembles[-1].blocks()
         if batch:
             reached = slice(0 if lag is None else -lag - 1, None)
             ensembles[reached] = localizer.update(context, ensembles[reached], Innovations.of(ensemble, space, k), k)

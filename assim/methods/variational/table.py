@@ -8,6 +8,7 @@ import xarray as xr
 
 _MEANINGS = {
     "cost": "cost after the iteration",
+    "misfit": "half the members' mean sum of squared misfits, before the step",
     "gamma": "damping of the step",
     "rho": "actual over predicted decrease",
     "accepted": "whether the step was taken",

@@ -1,15 +1,19 @@
 """The 4DVAR iterate, its cost, and the problem linearized about it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from assim.errors import NonFiniteError
+from assim.covariance.roots import Root
+from assim.errors import RunError
 from assim.linalg.differences import steps_within
 from assim.linalg.losses import Loss
 from assim.methods.reweighting import huber_weights
-from assim.problem.system import System
+from assim.problem.system import Failure, Moved, System
+from assim.problem.whole_runs import run_through
+from assim.state.member import Memory
 from assim.support.arrays import Array
 
 # One vector for each time. Their lengths differ, and may be 0.
@@ -30,6 +34,7 @@ class Trajectory:
     forecasts: Array  # M(x_{k-1}), and x_b for the first time
     innovations: Series  # R^(-1/2) (y_k - H(x_k))
     huber: float | None = None  # where the loss on them turns linear
+    memory: Memory | None = None  # at the last time, if the model remembers
 
     @cached_property
     def scales(self) -> Series:
@@ -54,37 +59,73 @@ class Trajectory:
 
 
 def states_are_free(system: System) -> bool:
-    """Whether any sequence of states has a finite cost, which needs invertible B and Q."""
+    """Whether any sequence of states has a finite cost, which needs invertible B and Q, and no hidden state."""
     first, later = system.background_error, system.model_error
-    return bool(first and first.invertible and (len(system.times) == 1 or (later and later.invertible)))
+    return bool(
+        not system.memories and first and first.invertible and (len(system.times) == 1 or (later and later.invertible))
+    )
 
 
-def build(system: System, states: Array | None, controls: Series | None) -> Trajectory:
-    """Complete a trajectory: integrate the controls, or find those that the states imply, or take both."""
-    forecasts = np.empty((len(system.times), system.layout.size))
-    forecasts[0] = system.background
+def build(system: System, states: Array | None, controls: Series | None, margins: Array | None = None) -> Trajectory:
+    """Complete a trajectory: integrate the controls, or find those that the states imply, or take both.
+
+    It is kept within the bounds, or these `margins` (n,) inside them.
+    """
+    forecasts, memory = np.empty((len(system.times), system.layout.size)), None
+    margins = np.zeros(system.layout.size) if margins is None else margins
     if states is None:
         assert controls is not None
-        states = np.empty_like(forecasts)
-        for k, control in enumerate(controls):
-            if k:
-                forecasts[k] = system.advance(states[k - 1 : k], k)[0]
-            states[k] = forecasts[k] + (root.colour(control) if (root := system.error(k)) else 0)
+        path, errors = np.empty_like(forecasts), list(controls)
+
+        def visit(moved: Array, k: int, rows: slice) -> Array:
+            forecasts[k] = moved[0]
+            path[k] = forecasts[k] + (root.colour(errors[k]) if (root := system.error(k)) else 0)
+            if system.bounds:
+                inside = system.bounds.inside(path[k], margins)
+                path[k], errors[k] = inside, errors[k] + _control_for(root, inside - path[k])
+            return path[k : k + 1]
+
+        memory = next(iter(run_through(system, system.background[None], visit, None)[0]), None)
+        states, controls = path, errors
     else:
-        forecasts[1:] = system.advance_each(states[:-1, None])[:, 0]
+        states = system.with_room(states, margins)
+        forecasts[0], forecasts[1:] = system.background, system.advance_each(states[:-1, None])[:, 0]
     if controls is None:
-        first, later, errors = system.background_error, system.model_error, states - forecasts
+        first, later, gaps = system.background_error, system.model_error, states - forecasts
         assert first
-        controls = [first.whiten(errors[0]), *(later.whiten(errors[1:]) if later else ())]
-    return Trajectory(states, list(controls), forecasts, system.path_innovations(states), system.huber)
+        controls = [first.whiten(gaps[0]), *(later.whiten(gaps[1:]) if later else ())]
+    return Trajectory(states, list(controls), forecasts, system.path_innovations(states), system.huber, memory)
 
 
-def try_build(system: System, states: Array | None, controls: Series | None) -> Trajectory | None:
-    """A trial point, or None if it is not finite."""
+def _control_for(root: Root | None, change: Array) -> Array | float:
+    """The whitened error that makes this `change` (n,), if that is plain. Otherwise the model is taken to clip."""
+    if root is None or not change.any():
+        return 0.0
+    if root.invertible:
+        return root.whiten(change)
+    variance = root.variance()
+    control = root.transpose(change / np.where(variance > 0, variance, np.inf))
+    exact = np.abs(root.colour(control) - change * (variance > 0)) <= 1e-9 * (np.abs(change) + np.sqrt(variance))
+    return control if exact.all() else 0.0
+
+
+def steered(system: System, k: int) -> Array:
+    """Which elements (n,) have an error of their own at time k. A bound on one of them is a constraint."""
+    root = system.error(k)
+    return root.variance() > 0 if root else np.zeros(system.layout.size, bool)
+
+
+def pinned(system: System, point: Trajectory, k: int) -> Array:
+    """The elements (n,) that the model alone takes beyond a bound. They are clipped, and so respond to nothing."""
+    return ~steered(system, k) & (system.with_room(point.forecasts[k], np.zeros(1)) != point.forecasts[k])
+
+
+def try_build(system: System, states: Array | None, controls: Series | None) -> Trajectory | Failure | None:
+    """A trial point, or why the model or the operator failed on it, or None if its cost is not finite."""
     try:
         trajectory = build(system, states, controls)
-    except NonFiniteError:
-        return None
+    except RunError as error:
+        return Failure.of(error)
     with np.errstate(over="ignore", invalid="ignore"):
         return trajectory if np.isfinite(trajectory.cost) else None
 
@@ -97,10 +138,11 @@ class Step:
     controls: Series  # s, the increments of v
     response: Series  # J s, the whitened change in H(x)
     gradient_norm: float | None = None  # where the whole gradient is known
+    bounded: bool = False  # whether going beyond it, or the other way, could cross a bound
 
     def scaled(self, factor: float) -> "Step":
         controls, response = ([factor * part for part in series] for series in (self.controls, self.response))
-        return Step(factor * self.states, controls, response, self.gradient_norm)
+        return Step(factor * self.states, controls, response, self.gradient_norm, self.bounded)
 
 
 @dataclass(frozen=True)
@@ -118,6 +160,7 @@ class Linearized:
     tau: float = 1.0
     scale: float = 1.0
     reach: Array | None = None  # If given, each member has its own tau, at which some element moves by this much.
+    base: Trajectory | None = None  # where runs through the whole window are differenced, if `about` touches a bound
 
     @property
     def variance(self) -> float:
@@ -141,6 +184,16 @@ class Linearized:
         tau = self._taus(states)
         moved = self.system.advance(self.about.states[k - 1] + tau * states, k, first)
         return (moved - self.about.forecasts[k]) / tau + self.offset(noise, k)
+
+    def forecast_members(
+        self, states: Array, memories: Sequence[Memory], noise: Array | None, k: int, first: int
+    ) -> Moved:
+        """Members keep `memories` of their own, which is right only for the nonlinear problem."""
+        system, tau = self.system, self._taus(states)
+        moved = system.move(self.about.states[k - 1] + tau * states, memories, k, first, system.max_failures > 0)
+        increments = (moved.states - self.about.forecasts[k]) / tau
+        increments[[failure.member - first for failure in moved.failures]] = 0
+        return moved._replace(states=increments + self.offset(noise, k))
 
     def _taus(self, states: Array) -> Array | float:
         return self.tau if self.reach is None else steps_within(states, self.reach)

@@ -126,6 +126,14 @@ def of_problem(problem: Assembled) -> Fingerprint:
     marks: Fingerprint = {f"the model's file {path.name}": of_file(path) for path in system.model.files()}
     if system.bounds:
         marks["the bounds"] = repr(system.bounds.limits)
+    if system.transforms:
+        marks["the transforms"] = repr(system.transforms.scales)
+    if system.valid:
+        marks["the valid ranges"] = repr(system.valid.limits)
+    if any(system.memories):
+        marks["the restarts and carried fields"] = hashlib.sha256(b"".join(system.memories)).hexdigest()
+    if spans := rows.spans:
+        marks["the observations' intervals"] = _digest(np.concatenate([spans.rows, spans.first, spans.weights.data]))
     if (errors := system.model_error) and not errors.constant:
         sizes = np.array([root.variance().sum() for root in errors.roots])
         marks["the model error in time"] = _digest(sizes[errors.choices] * errors.weights**2)

@@ -15,7 +15,8 @@ from zipfile import BadZipFile
 import numpy as np
 
 from assim.engine.base import Engine, Handle
-from assim.engine.ensemble import Tiles
+from assim.engine.ensemble import Tiles, as_slice
+from assim.engine.memories import Memories
 from assim.errors import InputError
 from assim.support.arrays import Array
 from assim.support.output import MANIFEST, replace_text, sync, writing
@@ -62,6 +63,15 @@ def _write_array(path: Path, array: Array) -> None:
 def _read_columns(pieces: list[tuple[Path, int, int]]) -> Array:
     parts = [np.load(path, mmap_mode="r")[:, start:stop] for path, start, stop in pieces]
     return np.array(parts[0]) if len(parts) == 1 else np.hstack(parts)
+
+
+def _write_memories(paths: list[Path], memories: list[bytes]) -> None:
+    for path, memory in zip(paths, memories, strict=True):
+        _write_array(path, np.frombuffer(memory + b"\0", np.uint8))  # An empty array can't be mapped.
+
+
+def _read_memories(paths: list[Path]) -> list[bytes]:
+    return [np.load(path)[:-1].tobytes() for path in paths]
 
 
 def _stored_fields(record: Any) -> list[str]:
@@ -132,6 +142,10 @@ class Checkpoints:
             if id(item) not in self._tiles:
                 self._tiles[id(item)] = self._encode_tiles(item)
             return self._tiles[id(item)]
+        if isinstance(item, Memories):
+            return self._encode_memories(item)
+        if isinstance(item, bytes):
+            return {"@": "bytes", "array": self._encode_array(np.frombuffer(item, np.uint8))}
         if isinstance(item, np.ndarray) and not item.dtype.hasobject and not np.ma.isMaskedArray(item):
             return self._encode_array(item)
         if type(item) in self._names:
@@ -168,6 +182,27 @@ class Checkpoints:
                 _write_array(self._arrays / files[-1], engine.fetch([engine.submit(np.asarray, part, lane=lane)])[0])
         return {"@": "ensemble", "files": files}
 
+    def _encode_memories(self, memories: Memories) -> dict[str, Any]:
+        engine, name = self._engine, f"restart-{uuid.uuid4().hex[:8]}"
+        paths = [self._arrays / f"{name}-{member}.npy" for member in range(memories.members)]
+        for lane, (part, rows) in enumerate(zip(memories.parts, engine.split(memories.members), strict=True)):
+            if self._direct:
+                self._writes.append(engine.submit(_write_memories, paths[as_slice(rows)], part, lane=lane))
+            else:
+                _write_memories(paths[as_slice(rows)], engine.fetch([part])[0])
+        return {"@": "memories", "files": [path.name for path in paths]}
+
+    def _decode_memories(self, paths: list[Path]) -> Memories:
+        engine = self._engine
+        if not self._direct:
+            return Memories.of(engine, _read_memories(paths))
+        for path in paths:  # Damage is noticed here, not in a task.
+            np.load(path, mmap_mode="r")
+        blocks = enumerate(engine.split(len(paths)))
+        return Memories(
+            engine, len(paths), [engine.submit(_read_memories, paths[as_slice(own)], lane=n) for n, own in blocks]
+        )
+
     def _decode(self, item: Any) -> Any:
         if isinstance(item, list):
             return [self._decode(entry) for entry in item]
@@ -180,6 +215,10 @@ class Checkpoints:
                 return self._small[item["name"]]
             case "array":
                 return np.load(self._arrays / item["file"])
+            case "bytes":
+                return self._decode(item["array"]).tobytes()
+            case "memories":
+                return self._decode_memories([self._arrays / Path(name).name for name in item["files"]])
             case "ensemble":
                 return self._decode_tiles([self._arrays / name for name in item["files"]])
         fields = self._decode(item["fields"])

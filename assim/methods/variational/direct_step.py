@@ -1,0 +1,91 @@
+"""The LM step for few unknowns: one run for each gives the whole Jacobian, and so the exact step within the bounds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from assim.linalg.gain import Gain
+from assim.methods.base import Context
+from assim.methods.failures import tolerate
+from assim.methods.variational.responses import (
+    Responses,
+    Room,
+    as_step,
+    damped_minimum,
+    follow,
+    off_the_bounds,
+    responses_to,
+)
+from assim.methods.variational.smoother_pass import share_linearized
+from assim.methods.variational.trajectory import Linearized, Step, states_are_free
+from assim.problem.system import System
+from assim.support.arrays import Array
+
+_MOST_WATCHED = 5000
+
+
+def _lengths(system: System) -> Array:
+    """For each control, the step at which some element moves by its scale. It is 0 for one that moves none."""
+    scale, lengths = np.where(system.move_scale > 0, system.move_scale, np.inf), [np.zeros(0)]
+    for root in filter(None, map(system.error, range(len(system.times)))):
+        moves = np.abs(root.rows() / scale).max(axis=1, initial=0.0)
+        lengths.append(1 / np.where(moves > 0, moves, np.inf))
+    return np.concatenate(lengths)
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """About one point. A rejected step needs no new one."""
+
+    problem: Linearized
+    room: Room
+    used: Array  # the controls that it covers
+    responses: Responses  # to a unit of each
+    lengths: Array  # of all controls
+
+    @classmethod
+    def of(cls, context: Context, problem: Linearized, scale: Array, members: int, during: str) -> "Jacobian":
+        """`scale` (n,) is how far the elements move in a run of tau = 1."""
+        system = context.system
+        problem, lengths = off_the_bounds(context, problem, 3 * problem.tau * scale), _lengths(system)
+        space, used = share_linearized(context, problem), np.flatnonzero(lengths)
+        steps, room = np.diag(lengths)[used], Room.about(system, problem.about, _MOST_WATCHED)
+        found, signs = responses_to(context, space, steps, room), np.ones(len(used))
+        if lost := found.lost():  # The point may lie at the edge of where the model works, so try the other side.
+            context.record.failed(found.failures, during)
+            again, signs[lost] = responses_to(context, space, -steps[lost], room), -1
+            found.observed[lost], found.watched[lost] = again.observed, again.watched
+            found = found._replace(failures=[own._replace(member=lost[own.member]) for own in again.failures])
+            tolerate(context, found.failures, max(members, len(used)), during)
+        kept, unit = np.delete(np.arange(len(used)), found.lost()), (signs * lengths[used])[:, None]
+        responses = Responses((found.observed / unit)[kept], (found.watched / unit)[kept], found.failures)
+        return cls(problem, room, used[kept], responses, lengths)
+
+    def step(self, context: Context, gamma: float) -> tuple[Step, float]:
+        """The damped step, and how far the cost lies above its minimum."""
+        problem, about = self.problem, self.problem.about
+        controls, misfits = np.concatenate(about.controls), np.concatenate(about.weighted)
+        along, observed = controls[self.used], self.responses.observed
+        damped, full = (
+            damped_minimum(along, self.responses, misfits, variance, self.room)
+            for variance in (1 / (1 + gamma**2), 1.0)
+        )
+        gap = misfits @ (full @ observed) - along @ full - (full @ full + np.sum((full @ observed) ** 2)) / 2
+        increments = np.zeros(len(controls))
+        increments[self.used] = damped
+        step = as_step(problem, increments, damped @ observed)
+        if states_are_free(context.system) and damped.any():  # Only then are the states' increments of any use.
+            size = float(np.linalg.norm(damped / self.lengths[self.used]))
+            task = context.engine.submit(
+                follow, share_linearized(context, problem), increments, damped @ observed, size
+            )
+            step = replace(step, states=context.engine.fetch([task])[0].states)
+        gradient = float(np.linalg.norm(along - observed @ misfits))
+        return replace(step, gradient_norm=gradient), np.inf if self.responses.failures else max(float(gap), 0.0)
+
+    def posterior(self, white: Array) -> Array:
+        """Draws (N, controls) of the linearized posterior about the point, from standard normal ones."""
+        draws = white.copy()
+        if self.responses.observed.size:
+            draws[:, self.used] = Gain.of(self.responses.observed).contract(white[:, self.used].T).T
+        return draws

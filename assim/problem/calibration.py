@@ -1,0 +1,71 @@
+"""A calibration, as a problem with no state: one step turns the parameters into the predictions."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from assim.coupling.model import PREDICTION, Model
+from assim.errors import InputError
+from assim.observations.operators import read_index
+from assim.observations.table import Observations
+from assim.problem.assembly import Stated, assemble
+from assim.problem.parameters import Parameter
+from assim.problem.problem import Problem, require_kinds
+from assim.state.member_files import Stored
+
+_MOST_PREDICTIONS = 10**8
+
+Ranges = Mapping[str, tuple[float | None, float | None]]
+
+
+class Calibration(Problem):
+    """The problem that `assim.calibrate` runs, for `assim.sweep` and `assim.check`. The arguments are the same."""
+
+    def __init__(
+        self,
+        forward: Model | Callable[..., Any],
+        *,
+        parameters: Mapping[str, Parameter],
+        observations: Observations,
+        bounds: Ranges | None = None,
+        valid: Ranges | None = None,
+        max_failures: float = 0.0,
+    ) -> None:
+        require_kinds(forward, observations, parameters, max_failures)
+        if not parameters or observations is None or not len(observations):
+            raise InputError("A calibration needs parameters, and observations to fit them to.")
+        if observations.operator is not None:
+            raise InputError("A calibration's model gives the predictions itself, so its rows take no operator.")
+        rows, outputs = _placed(observations)
+        stated = Stated(
+            model=forward, background=Stored(xr.Dataset(), None), observations=rows, background_error=None,
+            model_error=None, model_error_per=None, parameters=dict(parameters), bounds=bounds, conserve=None,
+            constraints=(), times=[0.0, 1.0], start=None, truth=None, burn_in=0, outputs=outputs, valid=valid,
+            max_failures=float(max_failures), calibration=True, whole_outputs="index" not in observations.table,
+        )  # fmt: skip
+        if predicted := outputs.keys() & (bounds or {}):
+            raise InputError(f"bounds are for parameters. To fail a run by its '{predicted.pop()}', use valid.")
+        self.assembled = assemble(stated)
+
+
+def _placed(observations: Observations) -> tuple[Observations, dict[str, xr.DataArray]]:
+    """The rows at the end of the one step, and a template for each variable that they observe.
+
+    Rows with no `index` take their variable's values in turn. Their own times stay in the table, as labels.
+    """
+    rows, table = copy.copy(observations), observations.table.copy(deep=False)
+    rows.table, rows.times, rows.timed, rows.starts = table, np.ones(len(table)), True, None
+    names = table["variable"].astype(object) if "variable" in table else pd.Series(PREDICTION, table.index)
+    names = names.map(lambda name: (observations.names or {}).get(name, name), na_action="ignore")
+    if "index" not in table:
+        table["index"] = names.groupby(names).cumcount()
+    index, _ = read_index(table, _MOST_PREDICTIONS, "the model's predictions")
+    groups, outputs = names.groupby(names, sort=False).indices, {}
+    for name, own in groups.items():
+        dim = "index" if len(groups) == 1 else f"{name}_index"
+        outputs[str(name)] = xr.DataArray(np.zeros(index[own].max() + 1), dims=dim)
+    return rows, outputs
