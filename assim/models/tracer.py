@@ -5,7 +5,7 @@ import xarray as xr
 from pydantic import Field
 from scipy import sparse
 
-from assim.coupling.model import Propagator
+from assim.coupling.model import Propagator, Roles
 from assim.models.built_in import BuiltIn
 from assim.models.linear import Linear
 from assim.state.layout import Layout
