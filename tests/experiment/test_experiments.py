@@ -36,3 +36,32 @@ def test_pacific_ensembles(data, method):
     assert result.attrs["withheld_rmse"] <= 0.44
     assert (result["analysis"]["sst"].isnull().sum(["lat", "lon"]) == 259).all()
     assert result["observations"]["flag"].isin([4, 5]).sum() == 225
+
+
+def test_a_twin_with_roles_and_a_restart(tmp_path):
+    (tmp_path / "lake.py").write_text(
+        "import numpy as np, xarray as xr\n"
+        "def start():\n"
+        "    return xr.Dataset({'level': ('site', np.ones(4)), 'day': ((), 0)})\n"
+        "def step(state, restart, inflow=0.5):\n"
+        "    restart['silt'] = restart.get('silt', 0) + 0.1\n"
+        "    level = 0.5 * state.level + inflow + restart['silt']\n"
+        "    return state.assign(level=level, day=state.day + 1, spill=level.sum())\n"
+    )
+    (tmp_path / "lake.toml").write_text("""
+        model = {name = "lake.py:step", takes = "dataset"}
+        time = {cycles = 4, step = 1}
+        truth = {}
+        background = {function = "lake.py:start", std = 0.1}
+        fields.level = {transform = "log", valid_max = 10}
+        fields.day = {role = "carried"}
+        fields.spill = {role = "output"}
+        parameters.inflow = {like = "level", mean = 0.4, std = 0.3, length = 2, transform = "log"}
+        observations = {std = 0.01}
+        method = {name = "lm_enks"}
+    """)
+    result = assim.Experiment(tmp_path / "lake.toml").run()
+    np.testing.assert_allclose(result["truth"]["level"].values[:, 0], [1, 1.1, 1.25, 1.425])
+    np.testing.assert_allclose(result["analysis"]["inflow"][-1], 0.5, atol=0.02)
+    np.testing.assert_allclose(result["analysis"]["spill"][-1], 4 * 1.425, atol=0.05)
+    assert (result["ensemble"]["day"] == 3).all()
