@@ -78,6 +78,7 @@ def _add_analyzing(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="OUT.nc")
     add("--member-folder", metavar="FOLDER", help="also write the members there, one file each, in the input's layout")
     add("--std", action="append", default=[], metavar="[NAME=]S", help="the error of rows with none, or of a variable")
+    add("--relative-std", action="append", default=[], metavar="[NAME=]PART", help="the error as a part of the value")
     add("--name", action="append", default=[], metavar="VARIABLE=FIELD", help="the field that a variable observes")
     add("--method", metavar="NAME", help="etkf (the default), letkf or enkf")
     add("--radius", type=float, metavar="KM", help="localize: where an observation's weight reaches zero")

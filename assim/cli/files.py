@@ -34,6 +34,12 @@ def _number(text: str, flag: str) -> float:
         raise InputError(f"{flag} has '{text}', which is not a number such as 0.5.") from None
 
 
+def _errors(texts: list[str], flag: str) -> float | dict[str, float] | None:
+    if len(texts) == 1 and "=" not in texts[0]:
+        return _number(texts[0], flag)
+    return {name: _number(text, flag) for name, text in _pairs(texts, flag, "sst=0.5").items()} or None
+
+
 def _bounds(text: str) -> tuple[Any, ...]:
     if text.count(":") != 1:
         raise InputError(f"--bounds needs FIELD=LOW:HIGH, as in ice=0:1 or rain=0:, not '{text}'.")
@@ -49,18 +55,14 @@ def analyze(arguments: Namespace) -> None:
     from assim.diagnostics.summary import summary
     from assim.offline.analyze import analyze as analyze_ensemble
 
-    std: Any = None
-    if len(arguments.std) == 1 and "=" not in arguments.std[0]:
-        std = _number(arguments.std[0], "--std")
-    elif arguments.std:
-        std = {name: _number(text, "--std") for name, text in _pairs(arguments.std, "--std", "sst=0.5").items()}
     window = arguments.window
     with output_on_stderr():
         result = analyze_ensemble(
             arguments.ensemble,
             arguments.observations,
             arguments.method,
-            std=std,
+            std=_errors(arguments.std, "--std"),
+            relative_std=_errors(arguments.relative_std, "--relative-std"),
             names=_pairs(arguments.name, "--name", "TEMP=sst") or None,
             bounds={name: _bounds(text) for name, text in _pairs(arguments.bounds, "--bounds", "ice=0:1").items()},
             conserve=_conserved(arguments.conserve),
@@ -116,9 +118,8 @@ def smooth(arguments: Namespace) -> None:
     counts = {"rows": len(table), "gaps": series.gaps, "output": arguments.output}
     unused = {"threshold": fit.settings["loss"] != "huber", "epsilon": fit.settings["loss"] != "vapnik"}
     shown = {name: value for name, value in fit.settings.items() if not unused.get(name)}
-    show(
-        arguments, {"status": "converged"} | shown | counts | ({"note": " ".join(series.notes)} if series.notes else {})
-    )
+    remarks = {name: text for name, text in (("note", " ".join(series.notes)), ("warning", series.warning)) if text}
+    show(arguments, {"status": "converged"} | shown | counts | remarks)
 
 
 def plot(arguments: Namespace) -> None:

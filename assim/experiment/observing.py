@@ -14,7 +14,7 @@ from assim.experiment.sections import ObservationsSection, required
 from assim.experiment.user_code import called, load_function
 from assim.models.built_in import BuiltIn
 from assim.observations.table import Observations
-from assim.readers.observations import table_for
+from assim.readers.observations import relative_errors, table_for
 from assim.readers.options import ReadOptions
 from assim.readers.table import withheld_rows
 from assim.state.layout import Layout
@@ -58,11 +58,14 @@ def from_file(section: ObservationsSection, layout: Layout | None, calendar: str
         return source
     stated = section.model_dump(include=set(ReadOptions.model_fields), exclude_none=True)
     options = ReadOptions.from_table({"calendar": calendar} | stated, "observations")
-    table = table_for(layout, source, options, section.names, section.std, section.variance)
+    table = table_for(layout, source, options, section.names, section.std, section.variance, bool(section.relative_std))
+    relative = relative_errors(table, layout, section.names, section.relative_std or None)
     if section.withhold_file is not None:
         table["withheld"] = withheld_rows(table, Path(section.withhold_file), options) | table.get("withheld", False)
     try:
-        return Observations(table, names=section.names, max_qc=section.max_qc, **_operator(section, layout))
+        return Observations(
+            table, relative_std=relative, names=section.names, max_qc=section.max_qc, **_operator(section, layout)
+        )
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
 
@@ -70,18 +73,19 @@ def from_file(section: ObservationsSection, layout: Layout | None, calendar: str
 def twin_network(
     section: ObservationsSection, model: Model, layout: Layout, state: Array, times: Array, stream: Stream
 ) -> Observations:
-    """What a twin observes, with zeros for the values."""
+    """What a twin observes, with values that only hold the place. Relative errors need them to be 1."""
     if section.file is not None or section.function is not None or section.withhold_file is not None:
         raise InputError("An experiment with a [truth] makes its own observations, so it takes no observations.file.")
-    if isinstance(section.std or section.variance, dict):
-        raise InputError("A twin's observations have one error, so observations.std must be a number.")
+    error = section.model_dump(include={"std", "variance", "relative_std"}, exclude_none=True)
+    if by_variable := [name for name, given in error.items() if isinstance(given, dict)]:
+        raise InputError(f"A twin's observations have one error, so observations.{by_variable[0]} must be a number.")
     observed = times[:: section.every]
     if section.network:
         if not isinstance(model, BuiltIn):
             raise InputError('observations.network is "model", but this model has no network of its own.')
-        error = section.model_dump(include={"std", "variance"}, exclude_none=True)
-        return model.own_network(observed, error, stream.at("network").generator())
-    required(section.std or section.variance, "observations.std", "the error of the twin's observations")
+        network = model.own_network(observed, error, stream.at("network").generator())
+        return network.with_values(np.ones(len(network)))
+    required(error or None, "observations.std", "the error of the twin's observations")
     options, count = _operator(section, layout), layout.size
     if section.operator is not None:
         function = UserFunction(options["operator"], section.takes, ("t",), "observation operator of a twin")
@@ -90,10 +94,8 @@ def twin_network(
         except Exception as error:
             raise InputError(f"observations.operator fails on the first state: {error.__cause__ or error}") from error
     index = np.arange(0, count, section.stride) if section.index is None else np.array(section.index)
-    values = np.zeros((len(observed), len(index)))
-    network = Observations.from_array(
-        observed, values, index=index, std=section.std, variance=section.variance, **options
-    )
+    values = np.ones((len(observed), len(index)))
+    network = Observations.from_array(observed, values, index=index, **error, **options)
     if section.power != 1 and (field := layout.only_field):  # Localization can't see where a function looks.
         cells = np.unravel_index(np.take(layout.cells, network.table["index"], mode="clip"), field.shape or (1,))
         for dim, place in zip(field.dims, cells, strict=False):

@@ -225,6 +225,7 @@ class BoundsSection(Settings):
 class ObservationsSection(ReadOptions):
     std: PositiveFloat | dict[str, PositiveFloat] | None = None
     variance: PositiveFloat | dict[str, PositiveFloat] | None = None
+    relative_std: PositiveFloat | dict[str, PositiveFloat] | None = None
     names: dict[str, str] | None = None
     max_qc: float | None = None
     file: str | None = None

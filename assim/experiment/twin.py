@@ -1,7 +1,5 @@
 """Twin experiments: a simulated truth, and noisy observations of it."""
 
-import copy
-
 import numpy as np
 
 from assim.covariance.roots import Root
@@ -59,12 +57,13 @@ def observe_truth(
     values = np.full(len(network), np.nan)
     for k, batch in enumerate(nature.batches):
         if batch:
+            true = nature.observe(truth[k : k + 1], batch, k)[0]
             noise = section.observation_error_scale * draw(batch.error, stream.at("observations", k))
+            if network.relative_std is not None:  # The noise goes by the true value, and the stated error by the noisy.
+                noise = noise * np.nan_to_num(network.std_at(true, batch.rows)) / np.sqrt(batch.error.variance())
             if section.outlier_fraction:
                 rng, count = stream.at("outliers", k).generator(), len(batch.rows)
                 gross = rng.normal(0, section.outlier_std or 0, count)
                 noise = np.where(rng.random(count) < section.outlier_fraction, gross, noise)
-            values[batch.rows] = nature.observe(truth[k : k + 1], batch, k)[0] + noise
-    observed = copy.copy(network)
-    observed.table, observed.values = network.table.assign(value=values), values
-    return observed
+            values[batch.rows] = true + noise
+    return network.with_values(values)

@@ -39,12 +39,23 @@ def field_named(name: str, layout: Layout, names: Mapping[str, str] | None) -> s
     return None
 
 
-def matched(observations: Observations, layout: Layout, calendar: str | None) -> Observations:
-    """A copy for this state. With an operator, names and units are the operator's business."""
+def in_own_calendar(observations: Observations, calendar: str | None) -> Observations:
+    """A copy with its dates in the state's `calendar`."""
     result = copy.copy(observations)
     result.times = in_calendar(observations.times, calendar, "The observations' times")
     if observations.starts is not None:
         result.starts = in_calendar(observations.starts, calendar, "The observations' time_start")
+    if observations.stamps is not None:
+        result.stamps = in_calendar(observations.stamps, calendar, "The observations' time_stamp")
+    return result
+
+
+def matched(observations: Observations, layout: Layout, calendar: str | None) -> Observations:
+    """A copy for this state. With an operator, names and units are the operator's business."""
+    result = in_own_calendar(observations, calendar)
+    if count := int(observations.zeros_without_error().sum()):
+        note = f"Values of 0 have no error under relative_std alone, and are left out: {count}. Give a std as a floor."
+        result.notes = [*result.notes, note]
     if result.operator is None and len(result):
         result.table = result.table.copy(deep=False)
         if "variable" in result.table:
@@ -93,6 +104,10 @@ def _convert_values(observations: Observations, layout: Layout) -> None:
         units[rows] = wanted
     if observations.covariance is not None and (factors != 1).any():
         raise InputError("Observations with a covariance must be in their field's units. Convert them first.")
+    if observations.relative_std is not None and (shifted := (offsets != 0) & (observations.relative_std > 0)).any():
+        unit = observations.table["units"].iloc[shifted.argmax()]
+        note = f"relative_std is a part of the values in {unit}, whose zero is not that of {units[shifted.argmax()]}."
+        observations.notes = [*observations.notes, note]
     observations.values = observations.values * factors + offsets
     if observations.std is not None:
         observations.std = observations.std * factors

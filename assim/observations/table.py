@@ -1,5 +1,6 @@
 """Observations as the user states them: a table, its errors and its operator."""
 
+import copy
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -44,6 +45,8 @@ class Observations:
             keeps a row for verification only. Values with `units` are converted to their field's. A row with a
             `time_start` is the `statistic`, "mean" or "sum", from then to its `time`.
         std, variance: The error, as a number or one for each row. The table may have it as a column instead.
+        relative_std: The error as a part of the value's size, such as 0.1, in the table's own units. With `std` or
+            `variance` as a floor, the error is sqrt(std^2 + (relative_std value)^2).
         covariance: Errors that are correlated within one time: a matrix over `index`, or a function from
             that time's rows of the table to their matrix.
         operator: A matrix (p, n) or a function of the state, among whose p results `index` chooses. A
@@ -60,6 +63,7 @@ class Observations:
         *,
         std: Any = None,
         variance: Any = None,
+        relative_std: Any = None,
         covariance: Any = None,
         operator: Any = None,
         jacobian: Callable[..., Any] | None = None,
@@ -78,7 +82,7 @@ class Observations:
         self.position_units: dict[str, str] = described["units"] if isinstance(described.get("units"), dict) else {}
         self.notes: list[str] = described["notes"] if isinstance(described.get("notes"), list) else []
         if isinstance(table, pd.DataFrame):
-            std, variance = (_by_label(errors, table.index) for errors in (std, variance))
+            std, variance, relative_std = (_by_label(errors, table.index) for errors in (std, variance, relative_std))
         try:
             self.table = pd.DataFrame(table).reset_index(drop=True).rename(columns=str)
         except (ValueError, TypeError) as error:
@@ -92,6 +96,7 @@ class Observations:
         self.timed = "time" in self.table  # A calibration's rows need no time.
         self.times = as_times(self.table["time"], "The observations' times") if self.timed else np.zeros(len(self))
         self.starts, self.sums = self._read_intervals()
+        self.stamps = self._read_stamps()
         self.values = numeric_column(self.table, "value")
         self.withheld = self._read_withheld()
         self.no_field = np.zeros(len(self), bool)
@@ -99,9 +104,11 @@ class Observations:
             raise InputError("max_qc is set, but the observations have no 'qc' column.")
         self.poor = np.zeros(len(self), bool) if max_qc is None else numeric_column(self.table, "qc") > max_qc
         self._stated_errors = ("std", np.zeros(0))
-        self.std = self._read_std(std, variance, covariance)
+        self.relative_std = self._read_relative(relative_std, covariance)
+        self._floor = self._read_std(std, variance, covariance)
+        self.std = None if self._floor is None else self.std_at(self.values)
         if names is None:  # Otherwise it is not yet known which rows count.
-            self.require_errors(np.isfinite(self.values) & ~self.poor)
+            self.require_errors(np.isfinite(self.values) & ~self.poor & ~self.zeros_without_error())
         self.covariance: Array | Callable[[pd.DataFrame], Any] | None = covariance
         if covariance is not None and not callable(covariance):
             self.covariance = as_numbers(covariance, "The observations' covariance")
@@ -122,6 +129,7 @@ class Observations:
         index: Any = None,
         std: Any = None,
         variance: Any = None,
+        relative_std: Any = None,
         covariance: Any = None,
         operator: Any = None,
         jacobian: Callable[..., Any] | None = None,
@@ -132,7 +140,7 @@ class Observations:
         """The same p quantities at every time: `values` (times, p), with NaN for gaps.
 
         Column j observes element `index[j]` (by default j) of the state, or of the operator's result.
-        `std` or `variance` is a number or one for each column. The other arguments are those of `Observations`.
+        `std`, `variance` or `relative_std` is a number or one for each column. The other arguments are those of `Observations`.
         """
         if isinstance(values, xr.DataArray) and "time" in values.dims:
             values = values.transpose("time", ...)
@@ -142,14 +150,16 @@ class Observations:
         values = values[:, None] if values.ndim == 1 else values
         columns = {"time": np.repeat(times, values.shape[1]), "value": values.ravel()}
         index = np.arange(values.shape[1]) if index is None else np.atleast_1d(index)
-        for name, given in {"index": index, "std": std, "variance": variance}.items():
+        for name, given in {"index": index, "std": std, "variance": variance, "relative_std": relative_std}.items():
             if given is None:
                 continue
             if np.shape(given) not in ((), values.shape[1:], values.shape):
                 raise InputError(f"{name} has shape {np.shape(given)}, but the values have shape {values.shape}.")
             columns[name] = np.broadcast_to(given, values.shape).ravel()
+        relative_std = columns.pop("relative_std", None)
         return cls(
             columns,
+            relative_std=relative_std,
             covariance=covariance,
             operator=operator,
             jacobian=jacobian,
@@ -192,6 +202,31 @@ class Observations:
             self.notes = [*self.notes, f"Means and sums with no time_start are taken at their time: {count}."]
         return starts, (kinds == "sum").to_numpy()
 
+    def _read_stamps(self) -> Array | None:
+        """The one time that the provider gave to each mean or sum, if any."""
+        if self.starts is None or "time_stamp" not in self.table or self.table["time_stamp"].isna().all():
+            return None
+        stamps = as_times(self.table["time_stamp"], "The observations' time_stamp")
+        require_same_calendar(stamps, "The observations' time_stamp", self.starts, "their time_start")
+        return stamps
+
+    def _read_relative(self, given: Any, covariance: Any) -> Array | None:
+        if given is None:
+            return None
+        if covariance is not None:
+            raise InputError("The observations have both relative_std and a covariance. Keep one.")
+        parts = as_numbers(given, "relative_std").astype(float)
+        if parts.shape not in ((), (len(self),)):
+            raise InputError(f"relative_std has shape {parts.shape}, but there are {len(self)} observations.")
+        if (wrong := (parts < 0) | np.isinf(parts)).any() or (parts.size and np.isnan(parts).all()):
+            raise InputError(f"relative_std is a part of the value, such as 0.1, not {parts.flat[wrong.argmax()]:g}.")
+        if (parts > 1).any():
+            self.notes = [
+                *self.notes,
+                f"relative_std={np.nanmax(parts):g} makes errors larger than their values. 10% is 0.1.",
+            ]
+        return np.broadcast_to(np.nan_to_num(parts), len(self))
+
     def _read_withheld(self) -> Array:
         if "withheld" not in self.table:
             return np.zeros(len(self), bool)
@@ -203,6 +238,9 @@ class Observations:
         arguments = {"std": std, "variance": variance, "covariance": covariance}
         sources = [(name, "argument") for name, given in arguments.items() if given is not None]
         sources += [(name, "column") for name in ("std", "variance") if name in self.table]
+        if not sources and self.relative_std is not None:
+            self._stated_errors = "std", np.full(len(self), np.nan)
+            return self._stated_errors[1]
         if len(sources) != 1:
             found = " and ".join(f"a {name} {kind}" for name, kind in sources) or "none"
             raise InputError(f"The observations need one of std, variance or covariance, but have {found}.")
@@ -217,11 +255,40 @@ class Observations:
         errors = np.where((errors > 0) & (errors < np.inf), errors, np.nan)
         return errors if name == "std" else np.sqrt(errors)
 
+    def std_at(self, values: Array, rows: Array | slice = slice(None)) -> Array:
+        """The errors that the `rows` would have with these `values`, or NaN for none."""
+        assert self._floor is not None
+        if self.relative_std is None:
+            return self._floor[rows]
+        errors = np.hypot(
+            np.nan_to_num(self._floor[rows]), self.relative_std[rows] * np.nan_to_num(values, posinf=0, neginf=0)
+        )
+        return np.where(errors > 0, errors, np.nan)
+
+    def with_values(self, values: Array) -> "Observations":
+        """The same rows with other values, and so with other relative errors."""
+        other = copy.copy(self)
+        other.table, other.values = self.table.assign(value=values), values
+        other.std = self.std if self.relative_std is None else self.std_at(values)
+        return other
+
+    def zeros_without_error(self) -> Array:
+        """The rows whose error is a part of 0, with no floor."""
+        if self.relative_std is None or self.std is None:
+            return np.zeros(len(self), bool)
+        return np.isnan(self.std) & (self.relative_std > 0) & np.isfinite(self.values)
+
     def require_errors(self, needed: Array) -> None:
         """A gap among the errors costs only its row, unless no row has an error."""
         if self.std is None:
             return
         (name, errors), lacking = self._stated_errors, needed & np.isnan(self.std)
+        if self.relative_std is not None:
+            if (bad := np.flatnonzero(needed & (errors < 0))).size:
+                raise InputError(f"Observations, row {bad[0]}: {name} must not be negative, but is {errors[bad[0]]:g}.")
+            if lacking.any() and np.isnan(self.std).all():
+                raise InputError("relative_std times the value is 0 in every row. Give a std as a floor.")
+            return
         wrong = lacking if np.isnan(self.std).all() else lacking & (errors <= 0)
         if (bad := np.flatnonzero(wrong)).size:
             raise InputError(f"Observations, row {bad[0]}: {name} must be positive, not {errors[bad[0]]:g}.")

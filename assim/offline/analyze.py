@@ -17,10 +17,10 @@ from assim.observations.flags import Flag
 from assim.observations.table import Observations
 from assim.offline.members import MemberFolder
 from assim.offline.prior import Prior
-from assim.offline.window import in_window
+from assim.offline.window import as_instants, in_window
 from assim.problem.assembly import Assembled
 from assim.problem.problem import Problem
-from assim.readers.observations import table_for
+from assim.readers.observations import relative_errors, table_for
 from assim.readers.options import ReadOptions
 from assim.running.job import FilePath, Job, Options
 from assim.running.result import storable
@@ -43,6 +43,7 @@ def analyze(
     method: EnsembleFilter | str | None = None,
     *,
     std: float | Mapping[str, float] | None = None,
+    relative_std: float | Mapping[str, float] | None = None,
     names: Mapping[str, str] | None = None,
     max_qc: float | None = None,
     window: Any = None,
@@ -79,6 +80,7 @@ def analyze(
         observations: An `Observations`, or whatever `read_observations` reads.
         method: An ensemble filter, or "etkf" (the default), "letkf" or "enkf".
         std: The error of the rows that state none. A dict by variable replaces theirs.
+        relative_std: The error as a part of the value, or a dict of them by variable. Any other is then its floor.
         names, max_qc: As for `Observations`.
         window: How long before the first time and after the last an observation still counts, such as "3h".
         variables: The fields to update. By default, all.
@@ -101,22 +103,23 @@ def analyze(
 
     if not isinstance(observations, Observations):
         own_calendar = calendar_of(prior.times.values) if prior.times else None
-        table = table_for(
-            prior.layout, observations, ReadOptions.from_table({"calendar": own_calendar} | reading, ""), names, std
-        )
+        options = ReadOptions.from_table({"calendar": own_calendar} | reading, "")
+        table = table_for(prior.layout, observations, options, names, std, relative=relative_std is not None)
         if "time" not in table and len(table) and prior.times and len(prior.times) > 1:
             raise InputError(f"The ensemble has {len(prior.times)} times, so the observations need a 'time' column.")
         if "time" not in table:
             table["time"] = np.repeat(prior.times.values[0] if prior.times else 0.0, len(table))
-        observations = Observations(table, names=names, max_qc=max_qc)
-    elif std is not None or names is not None or max_qc is not None or reading:
+        relative = relative_errors(table, prior.layout, names, relative_std)
+        observations = Observations(table, relative_std=relative, names=names, max_qc=max_qc)
+    elif reading or any(option is not None for option in (std, relative_std, names, max_qc)):
         raise InputError("An Observations object has its own errors, names and options. Give them to it instead.")
 
+    observations, of_sums = as_instants(observations, prior)
     folded, warning, note = in_window(observations, prior, window)
     problem: Assembled = Problem(
         model=_unchanged, background=prior.background, observations=folded, times=[0], bounds=bounds, conserve=conserve
     ).assembled
-    problem = problem.remarking([note, _repeated_rows_note(prior, problem)])
+    problem = problem.remarking([note, _repeated_rows_note(prior, problem)], [of_sums])
     relabel = partial(_relabelled, prior=prior, times=observations.times, warning=warning)
     result = execute(
         Job(

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from assim.errors import InputError
+from assim.observations.matching import in_own_calendar, matched
+from assim.observations.stamps import at_times, lengths_of, like_their_field, stamps_or_middles
 from assim.observations.table import Observations
 from assim.offline.prior import Prior
 from assim.state.conventions import PRIOR_TIME
@@ -14,13 +16,34 @@ from assim.state.times import calendar_of, in_calendar, require_same_calendar, r
 _DAY = 86400.0
 
 
+def as_instants(observations: Observations, prior: Prior) -> tuple[Observations, str]:
+    """Means and sums at their time stamps or their middles, since there is no model to average. Then any warning."""
+    if not (spans := lengths_of(observations) > 0).any():
+        return observations, ""
+    observations = in_own_calendar(observations, calendar_of(prior.times.values) if prior.times else None)
+    assert observations.starts is not None
+    alike = like_their_field(matched(observations, prior.layout, None), prior.layout)
+    warning = ""
+    if count := np.sum(spans & observations.sums & ~alike):
+        warning = (
+            f"Sums over time are compared with a field that is not marked as one: {count}. That is right only if the "
+            "field is a sum over the same interval. If so, give it the attribute cell_methods = 'time: sum'."
+        )
+    note = (
+        "With no model to average, means and sums are compared with the members at their time_stamp, or else at "
+        f"their interval's middle: {spans.sum()}."
+    )
+    times = stamps_or_middles(observations.times, observations.starts, observations.stamps)
+    return at_times(observations, spans, times, note), warning
+
+
 def in_window(observations: Observations, prior: Prior, window: Any) -> tuple[Observations, str, str]:
     """The observations at the time 0, or 1 if they are outside the window, with their own time as a position.
 
     Then any warning and note.
     """
     folded, times, warning, note = copy.copy(observations), prior.times, "", ""
-    folded.starts = None
+    folded.starts = folded.stamps = None
     folded.times = np.where(np.isnan(to_numbers(observations.times)), np.nan, 0.0)
     if times is None:
         if window is not None:

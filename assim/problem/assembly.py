@@ -1,6 +1,7 @@
 """From a problem as its user stated it to what methods and results work with."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +15,8 @@ from assim.covariance.roots import FactorRoot, Part, Root, SumRoot
 from assim.covariance.stated import Covariance, bound
 from assim.errors import InputError
 from assim.observations.batches import Observable, SortedObservations
-from assim.observations.matching import matched
+from assim.observations.matching import in_own_calendar, matched
+from assim.observations.stamps import directly_where_alike
 from assim.observations.table import Observations
 from assim.problem import cautions
 from assim.problem.augmented import Augmented
@@ -22,7 +24,7 @@ from assim.problem.bounds import Bounds
 from assim.problem.constraints import Constraint
 from assim.problem.parameters import Parameter, inherited_parameters, parameter_parts
 from assim.problem.system import System
-from assim.problem.time_axis import time_axis
+from assim.problem.time_axis import longest_step, on_even_stamps, time_axis
 from assim.problem.totals import totals_of
 from assim.problem.vector import Outputs, Vector
 from assim.state.layout import Layout
@@ -100,6 +102,19 @@ class Assembled:
 
 
 def assemble(stated: Stated, first_release: bool = False) -> Assembled:
+    rows = stated.observations
+    if stated.times is not None or rows is None or rows.starts is None:
+        return _assembled(stated, first_release)
+    stamped = on_even_stamps(stated.start, stated.background.state, in_own_calendar(rows, _calendar(stated)))
+    if stamped is not None:
+        with suppress(InputError):  # A fault that is not the times' is raised again below.
+            problem = _assembled(stated, first_release)
+            if rows.stamps is None or not problem.system.model.ignores_length:
+                return problem
+    return _assembled(replace(stated, observations=stamped or rows), first_release)
+
+
+def _assembled(stated: Stated, first_release: bool) -> Assembled:
     goes_on = stated.background.members is not None and not first_release
     inherited = inherited_parameters(stated.background.state, stated.parameters) if goes_on else {}
     try:
@@ -122,7 +137,7 @@ def _in_arrays(stated: Stated, parameters: Mapping[str, Parameter], first_releas
     vector = Vector.of(
         stated.background, stated.outputs, parameters, stated.transforms, stated.bounds, not first_release
     )
-    observations = _in_own_terms(stated, vector.observable, prior)
+    observations = _in_own_terms(stated, vector.observable)
     times = time_axis(stated.times, stated.start, prior, observations, merge=not first_release)
     if len(times) == 1 and not vector.outputs_known:
         raise InputError("The problem has only one time, so the model would never produce its outputs.")
@@ -193,7 +208,7 @@ def _errors(
     return joined(first, parameter_parts(parameters, layout)) if vector.members is None else None, later
 
 
-def _in_own_terms(stated: Stated, layout: Layout, prior: xr.Dataset) -> Observations:
+def _in_own_terms(stated: Stated, layout: Layout) -> Observations:
     """The rows in the state's names, units and calendar."""
     if stated.observations is None:
         return Observations({"time": np.zeros(0), "value": np.zeros(0)}, std=1.0)
@@ -202,8 +217,14 @@ def _in_own_terms(stated: Stated, layout: Layout, prior: xr.Dataset) -> Observat
             f"The observations need a 'time' column; they have {list(stated.observations.table)}. Only those of "
             "assim.calibrate need none."
         )
-    time = next((time for time in (stated.times, stated.start, prior.coords.get("time")) if time is not None), None)
-    return matched(stated.observations, layout, None if time is None else calendar_of(as_times(time, "The times")))
+    rows = matched(stated.observations, layout, _calendar(stated))
+    return rows if rows.stamps is None else directly_where_alike(rows, layout, longest_step(stated.times))
+
+
+def _calendar(stated: Stated) -> str | None:
+    own = stated.background.state.coords.get("time")
+    time = next((time for time in (stated.times, stated.start, own) if time is not None), None)
+    return None if time is None else calendar_of(as_times(time, "The times"))
 
 
 def _with_limits(problem: Assembled) -> System:

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from assim.errors import InputError
+from assim.observations.stamps import at_times, lengths_of
 from assim.observations.table import Observations
 from assim.state.times import Times, as_times, calendar_of, require_same_calendar, rounding_of, to_numbers
 from assim.support.arrays import Array
@@ -24,6 +26,33 @@ def time_axis(times: Any, start: Any, prior: xr.Dataset, rows: Observations, mer
     if times is not None:
         _require_start_at_background(axis, prior)
     return axis
+
+
+def longest_step(times: Any) -> float:
+    """Of the times that the user states, and infinite if there is none."""
+    return np.inf if times is None or len(axis := Times(times)) == 1 else float(axis.lengths.max())
+
+
+def on_even_stamps(start: Any, prior: xr.Dataset, rows: Observations) -> Observations | None:
+    """The means and sums as instants at their stamps, if those are even, and the intervals' ends are spaced otherwise.
+
+    That suits a model which takes one step from each time to the next.
+    """
+    if not (spans := lengths_of(rows) > 0).any():
+        return None
+    stamps = rows.times
+    if rows.stamps is not None:
+        stamps = np.where(pd.isna(rows.stamps), rows.times, rows.stamps)
+    note = (
+        "The starts and ends of the means and sums don't make the steps that the model needs, so the rows' time stamps "
+        f"are the times, and each row is compared with the state at that instant: {spans.sum()}. To average or sum "
+        "the model, give the problem times."
+    )
+    stamped = at_times(rows, spans, stamps, note)
+    own, ends = (time_axis(None, start, prior, observations) for observations in (stamped, rows))
+    if len(own) == 1 or not own.is_regular():
+        return None
+    return None if ends.is_regular() and np.isclose(ends.lengths.mean(), own.lengths.mean(), 0.15, 0) else stamped
 
 
 def _own_times(start: Any, prior: xr.Dataset, observed: Array) -> Any:

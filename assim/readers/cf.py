@@ -1,12 +1,15 @@
 """CF discrete sampling geometries, in any of their layouts, and other labelled arrays."""
 
 from collections.abc import Hashable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from assim.errors import InputError
+from assim.readers.cell_methods import interval_columns
+from assim.readers.sheet import INTERVAL_TIMES
 from assim.readers.table import Wanted
 from assim.state.conventions import decoded, in_degrees, is_dated, kind_of, referenced, sense_of
 from assim.state.units import require_conversion
@@ -16,6 +19,7 @@ from assim.support.limits import require_memory
 _COLUMNS = {"time": "time", "latitude": "lat", "longitude": "lon"}
 _ROLES = {"timeseries_id": "station", "trajectory_id": "station", "profile_id": "profile"}
 _NOT_DATA = ("cf_role", "sample_dimension", "instance_dimension", "flag_values", "flag_masks", "grid_mapping_name")
+_DESCRIBING = ("coordinates", "ancillary_variables", "bounds", "climatology")
 _BYTES_A_ROW = 200
 
 
@@ -42,9 +46,8 @@ class _Features:
                     raise InputError(f"{source}: the indices in '{name}' don't fit the dimension '{features}'.")
                 self._owners[variable.dims[0]] = features, owners
 
-    def spread(self, name: Hashable, like: xr.Variable) -> Array | None:
+    def spread(self, variable: xr.Variable, like: xr.Variable) -> Array | None:
         """One value for each of `like`'s, or None if the variable does not apply to it."""
-        variable = self.variables[name]
         for dim in like.dims:
             samples, owners = dim, np.arange(like.sizes[dim])
             for _ in self._owners:
@@ -75,7 +78,7 @@ class _Features:
 def read_cf(dataset: xr.Dataset, source: str, wanted: Wanted | None) -> pd.DataFrame:
     features = _Features(dataset, source)
     variables = features.variables
-    described = {n for v in variables.values() for n in referenced(v, "coordinates", "ancillary_variables", "bounds")}
+    described = {n for v in variables.values() for n in referenced(v, *_DESCRIBING)}
 
     def is_data(name: Hashable) -> bool:
         variable, standard = variables[name], str(variables[name].attrs.get("standard_name", ""))
@@ -99,15 +102,18 @@ def read_cf(dataset: xr.Dataset, source: str, wanted: Wanted | None) -> pd.DataF
         )
     require_memory(_BYTES_A_ROW * sum(variables[name].size for name in names), f"Reading {source}", "Select a part.")
     units: dict[str, str] = {}
-    table = pd.concat([_rows(dataset, features, name, set(found), units) for name in names], ignore_index=True)
+    parts, notes = zip(*(_rows(dataset, features, name, set(found), units) for name in names), strict=True)
+    table = pd.concat(parts, ignore_index=True)
+    table.attrs["notes"] = list(filter(None, notes))
     table.attrs["units"] = units
     return table
 
 
 def _rows(
     dataset: xr.Dataset, features: _Features, name: Hashable, data: set[Hashable], units: dict[str, str]
-) -> pd.DataFrame:
-    variables = features.variables
+) -> tuple[pd.DataFrame, str]:
+    """One variable's rows, and any note."""
+    variables, time_name = features.variables, None
     variable, listed = variables[name], referenced(dataset.variables[name], "coordinates")
     columns: dict[str, Array] = {}
     # Of several latitudes, say, the one that the variable names is its own.
@@ -118,10 +124,11 @@ def _rows(
         if kind == "vertical" and other not in data:
             column = sense_of(other, attrs) or str(other)
         else:
-            column = _COLUMNS.get(kind) or _ROLES.get(attrs.get("cf_role", "")) or ""
+            column = str(other) if other in INTERVAL_TIMES and "statistic" in variables else ""
+            column = column or _COLUMNS.get(kind) or _ROLES.get(attrs.get("cf_role", "")) or ""
             if not column and other in dataset.coords:
                 column = str(other)
-        if column and column not in columns and (values := features.spread(other, variable)) is not None:
+        if column and column not in columns and (values := features.spread(variables[other], variable)) is not None:
             if kind in ("latitude", "longitude"):
                 values = in_degrees(xr.DataArray(values, attrs=attrs)).values
             elif kind != "time" and "units" in attrs:
@@ -129,8 +136,13 @@ def _rows(
                 factor, _ = require_conversion(attrs["units"], wanted, str(other), column)
                 values = values * factor
             columns[column] = values
+            time_name = other if column == "time" else time_name
+    note = ""
+    if time_name is not None and "time_start" not in columns:
+        intervals, note = interval_columns(name, time_name, variables, partial(features.spread, like=variable))
+        columns |= intervals
     for other in (*referenced(variable, "ancillary_variables"), f"{name}_std", "std"):
-        if other in variables and (values := features.spread(other, variable)) is not None:
+        if other in variables and (values := features.spread(variables[other], variable)) is not None:
             standard = str(variables[other].attrs.get("standard_name", ""))
             if standard.endswith("standard_error") or other in (f"{name}_std", "std"):
                 columns.setdefault("std", values)
@@ -142,4 +154,4 @@ def _rows(
     filler = rows["value"].isna() & rows[[c for c in ("time", "depth", "height", "pressure") if c in rows]].isna().any(
         axis=1
     )
-    return rows[~filler] if variable.ndim > 1 else rows
+    return rows[~filler] if variable.ndim > 1 else rows, note

@@ -14,8 +14,9 @@ import xarray as xr
 from assim.errors import InputError
 from assim.readers.numbers import Numbers
 from assim.readers.options import ReadOptions, option
-from assim.readers.sheet import DATE_PARTS, TIME_NAMES, Sheet
+from assim.readers.sheet import DATE_PARTS, INTERVAL_TIMES, TIME_NAMES, Sheet
 from assim.state.conventions import decoded
+from assim.state.times import to_numbers
 from assim.support.arrays import Array
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -31,13 +32,14 @@ _WRITTEN = re.compile(
     r"(\d+|[a-z]+)(?:st|nd|rd|th)?[-/., ]+(\d+|[a-z]+)(?:st|nd|rd|th)?(?:[-/., ]+(\d+))?"
     r"(?:[t_, ]+(\d\d?)(?::?(\d\d)(?::?(\d\d(?:[.,]\d+)?))?)? ?(am|pm)?)? ?([a-z/_]*[+-]?[\d:]*)"
 )
+_DAY = 86400.0
 _EXAMPLE = "a date such as 2001-03-04 or 2001-03-04T12:00"
 
 Refuse = Callable[[int, str], NoReturn]
 
 
-def take_times(sheet: Sheet, numbers: Numbers) -> Array | None:
-    """The sheet's times, from one column or several, which are removed from it. None if it has no time."""
+def take_times(sheet: Sheet, numbers: Numbers) -> dict[str, Array]:
+    """The sheet's `time`, from one column or several, and the columns of any intervals. All are removed from it."""
     name = next((name for name in (*TIME_NAMES, "date") if name in sheet.columns), None)
     used = [name] if name else []
     if name and name != "date" and "date" in sheet.columns and not _has_dates(sheet, name):
@@ -53,14 +55,58 @@ def take_times(sheet: Sheet, numbers: Numbers) -> Array | None:
     elif not name:
         name = next((part for part in ("year", "day", "hour") if part in sheet.columns), None)
         if name is None:
-            return None
+            return {}
         if len(set(DATE_PARTS) & set(sheet.columns)) > 1:
             raise InputError(f"{sheet.source} has parts of a date, but not both a year and a month.")
         used = [name]
-    times = _read(sheet, numbers, name)
-    for column in used:
+    # Without both a start and a statistic, these are the user's own columns.
+    has_intervals = {"time_start", "statistic"} <= set(sheet.columns)
+    others = [other for other in INTERVAL_TIMES if has_intervals and other in sheet.columns]
+    if others:
+        _share_date_order(sheet, [name, *others])
+    columns = {"time": _read(sheet, numbers, name)}
+    for other in others:
+        columns[other] = _read_like(sheet, numbers, other, name, columns["time"])
+    if has_intervals:
+        columns["statistic"] = sheet.columns.pop("statistic")
+        sheet.notes += _last_day_note(columns["time_start"], columns["time"])
+    for column in (*used, *others):
         del sheet.columns[column]
-    return times
+    return columns
+
+
+def _share_date_order(sheet: Sheet, names: list[str]) -> None:
+    """A date such as 31/01/2001 in one column settles 01/02/2001 in another."""
+    texts = {cell for name in names if sheet.is_text(name) for cell in pd.unique(sheet.columns[name])}
+    found = [match for text in texts if (match := re.match(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d{4}", text))]
+    orders = [order for side, order in ((1, "dmy"), (2, "mdy")) if any(int(match[side]) > 12 for match in found)]
+    if len(orders) == 1 and not sheet.options.date_order:
+        sheet.options = sheet.options.model_copy(update={"date_order": orders[0]})
+    elif orders and not sheet.options.date_order:  # Either order then refuses a date, with its line.
+        sheet.options = sheet.options.model_copy(update={"date_order": "dmy"})
+
+
+def _read_like(sheet: Sheet, numbers: Numbers, name: str, time_name: str, times: Array) -> Array:
+    """A further column of times, with the units or the zone of `time_name` unless it states its own."""
+    sheet.units[name] = sheet.units.get(name) or sheet.units.get(time_name, "")
+    own = _read(sheet, numbers, name)
+    if not (given := ~pd.isna(own)).any():
+        return np.full(len(times), None).astype(times.dtype)
+    if (own.dtype.kind == "f") != (times.dtype.kind == "f"):
+        sheet.refuse(name, given.argmax(), f"but the times are {'numbers' if times.dtype.kind == 'f' else 'dates'}")
+    return own
+
+
+def _last_day_note(starts: Array, ends: Array) -> list[str]:
+    """People write January as from the 1st to the 31st, which leaves out its last day."""
+    starts, ends = to_numbers(starts), to_numbers(ends)
+    ends = ends[starts < ends]
+    if (ends % _DAY).any() or np.isin(ends, starts).any() or not np.isin(ends + _DAY, starts).any():
+        return []
+    return [
+        "Intervals end at 00:00 of the day in 'time', a day before the next ones start. If that day belongs to them, "
+        "write the day after it."
+    ]
 
 
 def _has_dates(sheet: Sheet, name: str) -> bool:

@@ -140,17 +140,29 @@ def table_for(
     names: Mapping[str, str] | None,
     std: Any,
     variance: Any = None,
+    relative: bool = False,
 ) -> pd.DataFrame:
     """The observations of a state's fields, or with no `layout` all of them, with a `std` for every row.
 
-    One `std` (or `variance`) serves the rows that have none. A dict by variable or field replaces theirs.
+    One `std` (or `variance`) serves the rows that have none. A dict by variable or field replaces theirs. Where the
+    errors are also `relative`, there need be none.
     """
     table = read_table(source, options, (lambda name: field_named(name, layout, names) is not None) if layout else None)
     if "variance" in table and "std" not in table:
         table["std"] = np.sqrt(table.pop("variance"))
     label = os.fspath(source) if isinstance(source, str | os.PathLike) else "The observations"
-    table["std"] = stated_errors(table, layout, names, std, variance, label)
+    if not relative or std is not None or variance is not None:
+        table["std"] = stated_errors(table, layout, names, std, variance, label)
     return table
+
+
+def relative_errors(table: pd.DataFrame, layout: Layout | None, names: Mapping[str, str] | None, relative: Any) -> Any:
+    """A `relative_std` for `Observations`, from a number or a dict by variable or field."""
+    if not isinstance(relative, Mapping):
+        return relative
+    return stated_errors(
+        table.drop(columns="std", errors="ignore"), layout, names, relative, None, "The table of observations"
+    )
 
 
 def stated_errors(

@@ -16,6 +16,7 @@ GAPS = frozenset(
     ["", "na", "nan", "n/a", "#n/a", "n.a.", "<na>", "nat", "null", "none", "missing", "-", "--", "?", "."]
 )
 TIME_NAMES = ("time", "datetime", "date_time", "timestamp", "valid_time", "time_utc")
+INTERVAL_TIMES = ("time_start", "time_stamp")
 DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 POSITIONS = (*NAMES["latitude"], *NAMES["longitude"], *VERTICAL_NAMES, "index", "x", "y", "z", "site", "location")
 LABELS = ("variable", "units", "station", "station_id", "id", "platform", "name")
@@ -31,7 +32,9 @@ def split_header(cell: str) -> tuple[str, str]:
 
 def key_of(cell: str) -> str:
     name = split_header(cell)[0].lower()
-    return {"unit": "units", "date/time": "datetime", "date time": "datetime"}.get(name, name)
+    return {"unit": "units", "date/time": "datetime", "date time": "datetime", "time start": "time_start"}.get(
+        name, name
+    )
 
 
 @dataclass

@@ -29,7 +29,7 @@ def long_table(sheet: Sheet, wanted: Wanted | None) -> pd.DataFrame:
     times = take_times(sheet, numbers)
     observed = ["value"] if "value" in sheet.columns else _observed(sheet, numbers, wanted)
     errors = {name: f"{name}_std" for name in observed if f"{name}_std" in sheet.columns}
-    shared = pd.DataFrame({} if times is None else {"time": times}, index=range(len(sheet.columns[observed[0]])))
+    shared = pd.DataFrame(times, index=range(len(sheet.columns[observed[0]])))
     for name in [name for name in sheet.columns if name not in (*observed, *errors.values())]:
         shared[name] = _column(sheet, numbers, name)
 
@@ -59,7 +59,7 @@ def long_table(sheet: Sheet, wanted: Wanted | None) -> pd.DataFrame:
         "units": {
             name: unit
             for name, unit in sheet.units.items()
-            if name in shared and name not in ("time", "std", "variance")
+            if name in shared and name not in (*times, "std", "variance")
         }
     }
     table.attrs["notes"] = list(dict.fromkeys(sheet.notes))

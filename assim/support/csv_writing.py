@@ -32,10 +32,14 @@ def unescaped(cell: str) -> str:
 def csv_text(table: pd.DataFrame) -> Iterator[str]:
     """A block of rows at a time. Dates are ISO 8601 in UTC, gaps are empty, and no text can act as a formula."""
     texts = [name for name, dtype in table.dtypes.items() if dtype.kind not in "fiubM"]
-    if "time" in table and table["time"].dtype.kind == "M":
-        times = table["time"].to_numpy().astype("datetime64[us]")
+    for name in [
+        name for name in ("time", "time_start", "time_stamp") if name in table and table[name].dtype.kind == "M"
+    ]:
+        times = table[name].to_numpy().astype("datetime64[us]")
         whole = (np.isnat(times) | (times == times.astype("datetime64[s]"))).all()
-        table = table.assign(time=np.where(np.isnat(times), "", np.datetime_as_string(times, "s" if whole else "us")))
+        table = table.assign(
+            **{name: np.where(np.isnat(times), "", np.datetime_as_string(times, "s" if whole else "us"))}
+        )
     for start in range(0, max(len(table), 1), _BLOCK_ROWS):
         block = table.iloc[start : start + _BLOCK_ROWS].copy()
         for name in texts:
