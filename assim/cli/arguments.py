@@ -155,7 +155,7 @@ def build_parser() -> argparse.ArgumentParser:
     observations.add_argument("--variables", nargs="+", metavar="NAME", help="those to read (default: all)")
     _add_reading(observations)
     _add_smoothing(command("smooth", "Smooth one column of a CSV series, and fill its gaps."))
-    plot = command("plot", "Draw a one-page overview of a run, an analysis or a sweep.")
+    plot = command("plot", "Draw a one-page overview of a result or a sweep.")
     plot.add_argument("result", metavar="RESULT.nc")
     plot.add_argument("-o", "--output", metavar="FIGURE.png", help="or .pdf or .svg; default: the result's name, here")
     plot.add_argument("--field", metavar="NAME", help="default: the first that is observed")

@@ -34,6 +34,10 @@ def print_table(rows: Mapping[str, Any]) -> None:
         print(f"{name:<17} {f'{value:.6g}' if isinstance(value, float) else value}")
 
 
+def _with_spread(estimate: float, spread: float | None = None) -> str:
+    return f"{estimate:.6g}" + ("" if spread is None else f" +/- {spread:.3g}")
+
+
 def show(arguments: Namespace, figures: Mapping[str, Any]) -> None:
     remarks = [name for name in ("note", "warning") if name in figures]
     for name in remarks:
@@ -41,4 +45,7 @@ def show(arguments: Namespace, figures: Mapping[str, Any]) -> None:
     if arguments.json:
         print(json.dumps(figures))
     else:
-        print_table({name: value for name, value in figures.items() if name not in remarks})
+        print_table({name: value for name, value in figures.items() if name not in (*remarks, "parameters")})
+        if "parameters" in figures:
+            print("\nparameters")
+            print_table({f"  {name}": _with_spread(**own) for name, own in figures["parameters"].items()})

@@ -1,22 +1,26 @@
 """A field's series at one place, and its maps at one time."""
 
+import re
 from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter
 
 from assim.diagnostics.canvas import ANALYSIS, FORECAST, OBSERVED, TRUTH, canvas, label, legend, plain, time_axis
-from assim.diagnostics.scores import observation_rows, require_result
+from assim.diagnostics.scores import estimate_group, observation_rows
 from assim.errors import InputError, suggest
 from assim.geometry.grid import axes_of, scattered_coordinates
 from assim.observations.flags import Flag
 from assim.observations.interpolation import interpolation_matrix
+from assim.problem.transforms import Scale
 from assim.state.conventions import NAMES, kind_of, sense_of, time_name
 from assim.state.layout import Layout
-from assim.state.times import Times, as_times, calendar_of, in_calendar
+from assim.state.times import Times, as_times, calendar_of, in_calendar, to_numbers
 from assim.support.arrays import Array
 
 _MOST_MARKERS = 2000
@@ -26,8 +30,8 @@ class FieldView:
     """One field of a result, by default the one with most observations."""
 
     def __init__(self, result: xr.DataTree, name: str | None) -> None:
-        require_result(result)
-        self._result, analysis, rows = result, result["analysis"].to_dataset(), observation_rows(result)
+        self.main = estimate_group(result)
+        self._result, analysis, rows = result, result[self.main].to_dataset(), observation_rows(result)
         rows = rows[rows["flag"].isin([Flag.USED, Flag.WITHHELD, Flag.FAILED_BACKGROUND_CHECK])]
         self.name = str(
             name or next((n for n in rows["variable"].value_counts().index if n in analysis), next(iter(analysis)))
@@ -93,13 +97,13 @@ class FieldView:
 
 def _band(axes: Axes, view: FieldView, x: Array, place: dict[Any, Any]) -> None:
     mean, dots = view.analysis.isel(place).values, "." if len(x) < 30 else ""
-    if (spread := view.group("analysis_spread")) is not None:
+    if (spread := view.group(f"{view.main}_spread")) is not None:
         width = 2 * spread.isel(place).values
         axes.fill_between(x, mean - width, mean + width, color=ANALYSIS, alpha=0.25, lw=0, label="± 2 spreads")
     for name, style in (("forecast", {"color": FORECAST}), ("truth", {"color": TRUTH, "ls": "--", "zorder": 3})):
-        if (other := view.group(name)) is not None:
+        if name != view.main and (other := view.group(name)) is not None:
             axes.plot(x, other.isel(place).values, lw=1, label=name, **style)
-    axes.plot(x, mean, marker=dots, color=ANALYSIS, label="analysis")
+    axes.plot(x, mean, marker=dots, color=ANALYSIS, label=view.main)
     axes.set_ylabel(label(view.analysis))
 
 
@@ -114,6 +118,44 @@ def _points(axes: Axes, rows: pd.DataFrame, x: Array, y: Array, size: float) -> 
             chosen = chosen[:: 1 + len(chosen) // _MOST_MARKERS]
             colour = OBSERVED if size > 3 else TRUTH
             axes.plot(x[chosen], y[chosen], marker, ms=size, color=colour, mfc="none" if flag else colour, label=name)
+
+
+def _draw_intervals(axes: Axes, view: FieldView, rows: pd.DataFrame) -> pd.DataFrame:
+    """Means as bars over their intervals, and sums as their share for each time in them. Returns the other rows."""
+    if not {"time_start", "statistic"} <= set(rows) or not len(rows):
+        return rows
+    kinds = rows["statistic"].astype(str).str.strip().str.lower()
+    spans = kinds.isin(["mean", "sum"]) & _given(rows["time_start"]) & (rows["flag"] != Flag.FAILED_BACKGROUND_CHECK)
+    if "time_end" in rows:  # These were compared as instants.
+        spans &= ~_given(rows["time_end"])
+    if spans.any():
+        spans[spans] = to_numbers(_dates(rows["time_start"][spans], view)) < to_numbers(
+            _dates(rows["time"][spans], view)
+        )
+    for (kind, flag), own in rows[spans].groupby([kinds[spans], "flag"]):
+        starts, ends = (_dates(own[name], view) for name in ("time_start", "time"))
+        heights, name = own["value"].to_numpy(), f"{'withheld' if flag else 'observed'} {kind}"
+        if kind == "sum":
+            times = Times(view.times)
+            edges = [
+                np.searchsorted(times.numbers, to_numbers(edge) + times.rounding, "right") for edge in (starts, ends)
+            ]
+            heights, name = heights / np.maximum(edges[1] - edges[0], 1), f"{name}, per step"
+        style = {"color": OBSERVED, "linestyle": ":" if flag else "-", "label": name, "zorder": 4}
+        axes.hlines(heights, time_axis(axes, starts), time_axis(axes, ends), **style)
+    return rows[~spans]
+
+
+def _given(times: pd.Series) -> pd.Series:
+    return times.notna() & (times.astype(str) != "")
+
+
+def _dates(column: pd.Series, view: FieldView) -> Array:
+    """In the result's calendar. It holds further columns of such dates as text."""
+    if view.times.dtype.kind == "O" and isinstance(column.iloc[0], str):
+        parts = (map(int, re.findall(r"\d+", text)[:6]) for text in column)
+        return np.array([cftime.datetime(*numbers, calendar=view.times[0].calendar) for numbers in parts])
+    return in_calendar(as_times(column, "The times"), calendar_of(view.times), "The times")
 
 
 def series(
@@ -135,6 +177,7 @@ def series(
     _band(axes, view, time_axis(axes, view.times[first:]), {view.time_dim: slice(first, None), **where})
     cell = np.ravel_multi_index(tuple(where.values()), view.layout.fields[view.name].shape) if where else 0
     rows = view.rows[(view.cells() == cell) & (view.rows["time_index"] >= first)]
+    rows = _draw_intervals(axes, view, rows)
     if len(rows):
         own = as_times(rows["time"], "The times")
         _points(
@@ -172,7 +215,8 @@ def maps(
 ) -> Any:
     """The analysis, its increment over the forecast, and its spread, at the time of this index.
 
-    Further dimensions are chosen by coordinates, as in depth=100. A field with one dimension is drawn as lines.
+    A forecast has no increment, and a calibration's parameter has its prior and its posterior. Further dimensions are
+    chosen by coordinates, as in depth=100. A field with one dimension is drawn as lines.
     """
     view = FieldView(result, field)
     dims, coordinates = _plane(view)
@@ -182,10 +226,8 @@ def maps(
     if not -max(len(view.times), 1) <= time < max(len(view.times), 1):
         raise InputError(f"time is {time}, but must be an index of the result's {len(view.times)} times.")
     chosen: dict[Any, int] = where | ({view.time_dim: time} if view.time_dim else {})
-    forecast, spread = (view.group(name) for name in ("forecast", "analysis_spread"))
-    panels = {"analysis": view.analysis.isel(chosen)}
-    panels |= {} if forecast is None else {"increment": panels["analysis"] - forecast.isel(chosen)}
-    panels |= {} if spread is None else {"spread": spread.isel(chosen)}
+    panels = _panels(view, chosen)
+    norm = _shared_norm(panels)
     figure = canvas(into, 12, 3.4)
     rows = view.rows[view.rows["time_index"] == time % max(len(view.times), 1)]
     for axes, (name, values) in zip(
@@ -198,8 +240,14 @@ def maps(
             marker = "." if values.size < 30 else ""
             axes.plot(coordinates[0].values[order], values.values[order], marker=marker, color=ANALYSIS)
             axes.set_ylabel(label(view.analysis))
+            if norm and name != "spread":
+                axes.set_yscale("log" if isinstance(norm, LogNorm) else "linear")
+                axes.update_datalim([(coordinates[0].values[0], end) for end in (norm.vmin, norm.vmax)])
         else:
-            scale = figure.colorbar(_mesh(axes, name, values, *coordinates))
+            mesh = _mesh(axes, name, values, *coordinates)
+            if norm and name != "spread":
+                mesh.set_norm(norm)
+            scale = figure.colorbar(mesh)
             scale.ax.set_title(plain(view.analysis.attrs.get("units", "")), fontsize="small")
             if name == "increment":
                 _mark_observations(axes, rows, *coordinates)
@@ -209,8 +257,27 @@ def maps(
     return figure
 
 
+def _panels(view: FieldView, chosen: dict[Any, int]) -> dict[str, xr.DataArray]:
+    estimate = view.analysis.isel(chosen)
+    prior, forecast, spread = (view.group(name) for name in ("prior", "forecast", f"{view.main}_spread"))
+    if estimate.isnull().all():
+        raise InputError(f"'{view.name}' has no values there. An output has none at the first time: choose another.")
+    panels = {view.main: estimate} if prior is None else {"prior": prior.isel(chosen), "posterior": estimate}
+    if prior is None and forecast is not None and view.main == "analysis":
+        panels["increment"] = estimate - forecast.isel(chosen)
+    return panels | ({} if spread is None else {"spread": spread.isel(chosen)})
+
+
+def _shared_norm(panels: dict[str, xr.DataArray]) -> Normalize | None:
+    """One scale for a prior and its posterior, which is logarithmic if they were estimated so."""
+    if "prior" not in panels:
+        return None
+    both, scale = np.stack([panels["prior"], panels["posterior"]]), Scale.marked(panels["prior"].attrs)
+    return (LogNorm if scale and scale.kind == "log" else Normalize)(np.nanmin(both), np.nanmax(both))
+
+
 def _mesh(axes: Axes, name: str, values: xr.DataArray, y: xr.DataArray, x: xr.DataArray) -> Any:
-    style: dict[str, Any] = {"cmap": "viridis" if name == "analysis" else "magma_r", "rasterized": True}
+    style: dict[str, Any] = {"cmap": "magma_r" if name == "spread" else "viridis", "rasterized": True}
     if name == "increment":
         limit = float(np.nanpercentile(np.abs(values), 99.5)) or float(np.nanmax(np.abs(values))) or 1.0
         style |= {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}

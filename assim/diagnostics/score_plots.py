@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
 from assim.diagnostics.canvas import ANALYSIS, FORECAST, OBSERVED, TRUTH, canvas, legend, logarithmic, plain, time_axis
-from assim.diagnostics.scores import observation_rows, rank_histogram, require_result
+from assim.diagnostics.scores import diagnose, estimate_group, observation_rows, rank_histogram, require_result
 from assim.errors import InputError
 from assim.observations.flags import Flag
 
@@ -15,8 +15,12 @@ _MOST_BARS = 25
 
 
 def errors(result: xr.DataTree, *, into: Any = None) -> Any:
-    """RMSE against the truth and spread by time. With no truth, the misfits to the observations."""
-    require_result(result)
+    """RMSE against the truth and spread by time. With no truth, the misfits to the observations.
+
+    For a forecast, how each field's spread grows.
+    """
+    if estimate_group(result) == "forecast":
+        return _spreads(result, canvas(into, 6, 3.2))
     scores, figure = result["scores"].to_dataset(), canvas(into, 6, 3.2)
     axes = figure.subplots()
     if "rmse" in scores:
@@ -41,6 +45,20 @@ def errors(result: xr.DataTree, *, into: Any = None) -> Any:
     if "forecast_rmse" in scores and scores["forecast_rmse"].max() > 5 * scores["rmse"].median() > 0:
         logarithmic(axes)
     legend(axes)
+    return figure
+
+
+def _spreads(result: xr.DataTree, figure: Any) -> Any:
+    """Fields differ in their units, so each spread is a multiple of its first."""
+    spreads, axes = diagnose(result)["spread"], figure.subplots()
+    times = time_axis(axes, spreads["time"].values)
+    for name in spreads["field"].values:
+        own = spreads.sel(field=name).values
+        if (own > 0).any():
+            axes.plot(times, own / own[own > 0][0], marker="." if len(times) < 30 else "", label=plain(name))
+    axes.set(title="Growth of the spread", ylabel="spread over the first")
+    if axes.lines:
+        legend(axes)
     return figure
 
 
@@ -90,9 +108,29 @@ def ranks(result: xr.DataTree, *, into: Any = None) -> Any:
     return figure
 
 
+def _misfits(result: xr.DataTree, figure: Any) -> Any:
+    axes, misfits = figure.subplots(), result["iterations"]["misfit"].values
+    axes.plot(np.arange(len(misfits)), misfits, ".-", color=ANALYSIS, label="mean of the members'")
+    if "misfit" in result.attrs:
+        axes.plot([len(misfits)], [result.attrs["misfit"]], "o", color=OBSERVED, label="of their final mean")
+    expected = int((result["observations"]["flag"] == Flag.USED).sum()) / 2
+    axes.axhline(expected, color=FORECAST, ls="--", label="expected")
+    if misfits.max() > 20 * min(expected, misfits.min()) > 0:
+        logarithmic(axes)
+    axes.set(title="Misfit", xlabel="steps taken", ylabel="half the sum of squares")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(axes)
+    return figure
+
+
 def iterations(result: xr.DataTree, *, into: Any = None) -> Any:
-    """The cost and the damping gamma by iteration. For cycling 4DVAR, those of the last window."""
+    """The cost and the damping gamma by iteration. For cycling 4DVAR, those of the last window.
+
+    For ESMDA, the members' misfit by step.
+    """
     require_result(result)
+    if "iterations" in result.children and "misfit" in result["iterations"]:
+        return _misfits(result, canvas(into, 6, 3.2))
     if "iterations" not in result.children or "cost" not in result["iterations"]:
         raise InputError(f"'{result.attrs.get('method')}' has no iterations with a cost.")
     table, figure = result["iterations"].to_dataset(), canvas(into, 9, 3.2)

@@ -9,11 +9,13 @@ from scipy.special import ndtr
 
 from assim.errors import InputError
 from assim.observations.flags import Flag
+from assim.problem.parameters import MARK
 from assim.support.arrays import Array
 
 _MEANINGS = {
     "rmse": "root mean square of analysis minus truth",
-    "spread": "root mean square of the analysis spread",
+    "spread": "root mean square of the estimate's spread",
+    "prior_spread": "root mean square of a parameter's spread before the calibration",
     "crps": "continuous ranked probability score of a normal distribution with the analysis mean and spread",
     "ensemble_crps": "continuous ranked probability score of the final members",
     "count": "observations used",
@@ -29,18 +31,27 @@ _MEANINGS = {
 }
 
 
-def require_result(result: Any) -> None:
-    if isinstance(result, xr.DataTree) and result.attrs.get("kind") == "forecast":
-        raise InputError('A forecast has no analysis to score or draw. Plot its fields, as in result["forecast"]["x"].')
-    if not isinstance(result, xr.DataTree) or "analysis" not in result.children:
+def estimate_group(result: Any) -> str:
+    """The group that holds a result's estimate: "analysis", or for a forecast "forecast"."""
+    name = "forecast" if isinstance(result, xr.DataTree) and result.attrs.get("kind") == "forecast" else "analysis"
+    if not isinstance(result, xr.DataTree) or name not in result.children:
         raise InputError("This needs the result of assim.run or assim.analyze, or one from assim.open_result.")
+    return name
+
+
+def require_result(result: Any) -> None:
+    """One with an analysis."""
+    if estimate_group(result) == "forecast":
+        raise InputError(
+            "A forecast has no analysis and no observations. Draw it with overview, series, maps or errors."
+        )
 
 
 def diagnose(result: xr.DataTree) -> xr.Dataset:
     """Scores by `field` and `time` against any truth, by observed `variable`, and a histogram over `rank`."""
-    require_result(result)
+    of_rows = [_of_observations(result), rank_histogram(result)] if estimate_group(result) == "analysis" else []
     scores = xr.merge(
-        [_of_fields(result), _of_observations(result), rank_histogram(result)],
+        [_of_fields(result), *of_rows],
         join="exact",
         compat="equals",
         combine_attrs="drop_conflicts",
@@ -65,10 +76,12 @@ def ensemble_crps(members: Array, truth: Array) -> Array:
 
 def _of_fields(result: xr.DataTree) -> xr.Dataset:
     truths = result["truth"].data_vars if "truth" in result.children else {}
-    rows = []
-    for name, mean in result["analysis"].data_vars.items():
+    rows, group = [], estimate_group(result)
+    for name, mean in result[group].data_vars.items():
         space, scores = [dim for dim in mean.dims if dim != "time"], {}
-        spread = result["analysis_spread"][str(name)].astype(float) if "analysis_spread" in result.children else None
+        spread = result[f"{group}_spread"][str(name)].astype(float) if f"{group}_spread" in result.children else None
+        if "prior_spread" in result.children and name in result["prior_spread"].data_vars:
+            scores["prior_spread"] = np.sqrt((result["prior_spread"][str(name)].astype(float) ** 2).mean(space))
         if spread is not None:
             scores["spread"] = np.sqrt((spread**2).mean(space))
         if name in truths:
@@ -86,7 +99,8 @@ def _of_fields(result: xr.DataTree) -> xr.Dataset:
 def observation_rows(result: xr.DataTree) -> pd.DataFrame:
     """The observations, each with a `variable`."""
     rows = result["observations"].to_dataset().to_dataframe()
-    fields = [name for name, field in result["analysis"].data_vars.items() if set(field.dims) - {"time"}]
+    estimates = result[estimate_group(result)].data_vars
+    fields = [name for name, field in estimates.items() if set(field.dims) - {"time"} and MARK not in field.attrs]
     if "variable" in rows:
         return rows
     return rows.assign(variable=fields[0] if len(fields) == 1 else "observed")

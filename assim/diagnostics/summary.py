@@ -71,9 +71,23 @@ def summary(result: xr.DataTree) -> dict[str, Any]:
     figures = {name: np.asarray(result.attrs[name]).item() for name in _FIGURES if name in result.attrs}
     if "iterations" in result.children:
         figures["iterations"] = result["iterations"].sizes["iteration"]
+    if "prior" in result.children and (numbers := _numeric_parameters(result)):
+        figures["parameters"] = numbers
     counts = np.bincount(result["observations"].dataset["flag"].values, minlength=len(Flag))
     figures["observations"] = {flag.name.lower(): int(counts[flag]) for flag in Flag if counts[flag]}
     return figures | {name: result.attrs[name] for name in ("note", "warning") if name in result.attrs}
+
+
+def _numeric_parameters(result: xr.DataTree) -> dict[str, dict[str, float]]:
+    """A calibration's estimates, each with its spread if the method gives one."""
+    groups = {"estimate": "analysis", "spread": "analysis_spread"}
+    return {
+        str(name): {
+            key: float(result[group][str(name)].values) for key, group in groups.items() if group in result.children
+        }
+        for name, prior in result["prior"].data_vars.items()
+        if not prior.ndim
+    }
 
 
 def sweep_summary(table: xr.Dataset) -> dict[str, Any]:

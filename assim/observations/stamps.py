@@ -38,13 +38,14 @@ def at_times(observations: Observations, rows: Array, times: Array, note: str) -
     """A copy in which the `rows`, a mask, are instants at their `times`. The table keeps their intervals."""
     assert observations.starts is not None
     moved, starts = copy.copy(observations), observations.starts
+    gap = np.array(None).astype(starts.dtype)
     moved.times = np.where(rows, times, observations.times)
-    moved.starts = np.where(rows, np.array(None).astype(starts.dtype), starts)
+    moved.starts = np.where(rows, gap, starts)
     moved.sums = observations.sums & ~rows
     if not lengths_of(moved).any():
         moved.starts = None
     if "time_end" not in observations.table:
-        moved.table = observations.table.assign(time_end=observations.times)
+        moved.table = observations.table.assign(time_end=np.where(rows, observations.times, gap))
     moved.notes = [*observations.notes, note]
     return moved
 

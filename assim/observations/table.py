@@ -140,7 +140,7 @@ class Observations:
         """The same p quantities at every time: `values` (times, p), with NaN for gaps.
 
         Column j observes element `index[j]` (by default j) of the state, or of the operator's result.
-        `std`, `variance` or `relative_std` is a number or one for each column. The other arguments are those of `Observations`.
+        `std`, `variance` or `relative_std` is a number or one for each column. The rest is as for `Observations`.
         """
         if isinstance(values, xr.DataArray) and "time" in values.dims:
             values = values.transpose("time", ...)

@@ -278,6 +278,13 @@ def _require_something_to_do(problem: Assembled) -> None:
 
 def _notes(problem: Assembled) -> list[str]:
     notes = cautions.of_rows(problem.rows, problem.link) + cautions.of_spans(problem.rows, problem.stated.times is None)
+    stated = problem.stated
+    undated = stated.times is None and stated.start is None and "time" not in stated.background.state.coords
+    if undated and problem.rows.spans and problem.rows.source.stamps is not None:
+        notes.append(
+            f"The background is taken to be for {problem.system.times.label(0)}, where the rows' intervals begin, "
+            "and not for their first time stamp. Give start if it is for another time."
+        )
     for name in ("background_error", "model_error"):
         covariance = getattr(problem.stated, name)
         if isinstance(covariance, Covariance) and (omitted := covariance.omitted(problem.fields)):

@@ -88,7 +88,8 @@ def _share_date_order(sheet: Sheet, names: list[str]) -> None:
 
 def _read_like(sheet: Sheet, numbers: Numbers, name: str, time_name: str, times: Array) -> Array:
     """A further column of times, with the units or the zone of `time_name` unless it states its own."""
-    sheet.units[name] = sheet.units.get(name) or sheet.units.get(time_name, "")
+    if sheet.units.get(time_name):
+        sheet.units.setdefault(name, sheet.units[time_name])
     own = _read(sheet, numbers, name)
     if not (given := ~pd.isna(own)).any():
         return np.full(len(times), None).astype(times.dtype)

@@ -68,6 +68,7 @@ class Sheet:
             sheet.add(str(name), values, sheet.source)
         stated = frame.attrs.get("units")
         sheet.units |= {name.lower(): unit for name, unit in stated.items()} if isinstance(stated, dict) else {}
+        sheet.notes += frame.attrs["notes"] if isinstance(frame.attrs.get("notes"), list) else []
         return sheet
 
     def add(self, header: str, cells: Array, where: str) -> None:
