@@ -142,7 +142,8 @@ def fit(result: xr.DataTree, variable: str | None = None, *, into: Any = None) -
         raise InputError(f"The result has no observations of '{variable}'. {suggest(variable, observed)}")
     rows, figure = rows[rows["variable"] == variable], canvas(into, 10, 3.2)
     axes, below = figure.subplots(2, 1, sharex=True, height_ratios=[3, 1])
-    if rows["time"].is_unique and rows["time"].notna().all() and not isinstance(rows["time"].iloc[0], str):
+    times = rows.get("time")  # A calibration's rows may have none, or only labels.
+    if times is not None and times.is_unique and times.notna().all() and not isinstance(times.iloc[0], str):
         rows = rows.sort_values("time")
         x = time_axis(below, rows["time"])
     else:

@@ -237,7 +237,9 @@ class Observations:
     def _read_std(self, std: Any, variance: Any, covariance: Any) -> Array | None:
         arguments = {"std": std, "variance": variance, "covariance": covariance}
         sources = [(name, "argument") for name, given in arguments.items() if given is not None]
-        sources += [(name, "column") for name in ("std", "variance") if name in self.table]
+        columns = [name for name in ("std", "variance") if name in self.table]
+        # An empty column, such as `assim observations` prints, gives way to an argument.
+        sources += [(name, "column") for name in columns if not sources or self.table[name].notna().any()]
         if not sources and self.relative_std is not None:
             self._stated_errors = "std", np.full(len(self), np.nan)
             return self._stated_errors[1]

@@ -160,7 +160,7 @@ def test_smooth_fits_at_the_middles(command):
     [
         "grids/tos_ocean_bipolar_grid.nc",
         "grids/canesm2_tas_365day.nc",
-        "as_written/cam_hybrid_subset.nc",
+        "as_written/cordex_rotated.nc",
         "as_written/nemo42_gyre_T.nc",
     ],
 )
