@@ -3,7 +3,6 @@
 import re
 from typing import Any
 
-import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -141,7 +140,7 @@ def _draw_intervals(axes: Axes, view: FieldView, rows: pd.DataFrame) -> pd.DataF
                 np.searchsorted(times.numbers, to_numbers(edge) + times.rounding, "right") for edge in (starts, ends)
             ]
             heights, name = heights / np.maximum(edges[1] - edges[0], 1), f"{name}, per step"
-        style = {"color": OBSERVED, "linestyle": ":" if flag else "-", "label": name, "zorder": 4}
+        style: dict[str, Any] = {"color": OBSERVED, "linestyle": ":" if flag else "-", "label": name, "zorder": 4}
         axes.hlines(heights, time_axis(axes, starts), time_axis(axes, ends), **style)
     return rows[~spans]
 
@@ -154,7 +153,7 @@ def _dates(column: pd.Series, view: FieldView) -> Array:
     """In the result's calendar. It holds further columns of such dates as text."""
     if view.times.dtype.kind == "O" and isinstance(column.iloc[0], str):
         parts = (map(int, re.findall(r"\d+", text)[:6]) for text in column)
-        return np.array([cftime.datetime(*numbers, calendar=view.times[0].calendar) for numbers in parts])
+        return np.array([type(view.times[0])(*numbers, calendar=view.times[0].calendar) for numbers in parts])
     return in_calendar(as_times(column, "The times"), calendar_of(view.times), "The times")
 
 

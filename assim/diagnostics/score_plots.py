@@ -109,7 +109,7 @@ def ranks(result: xr.DataTree, *, into: Any = None) -> Any:
 
 
 def _misfits(result: xr.DataTree, figure: Any) -> Any:
-    axes, misfits = figure.subplots(), result["iterations"]["misfit"].values
+    axes, misfits = figure.subplots(), result["iterations"].dataset["misfit"].values
     axes.plot(np.arange(len(misfits)), misfits, ".-", color=ANALYSIS, label="mean of the members'")
     if "misfit" in result.attrs:
         axes.plot([len(misfits)], [result.attrs["misfit"]], "o", color=OBSERVED, label="of their final mean")

@@ -83,7 +83,7 @@ def _numeric_parameters(result: xr.DataTree) -> dict[str, dict[str, float]]:
     groups = {"estimate": "analysis", "spread": "analysis_spread"}
     return {
         str(name): {
-            key: float(result[group][str(name)].values) for key, group in groups.items() if group in result.children
+            key: float(result[group].dataset[name].values) for key, group in groups.items() if group in result.children
         }
         for name, prior in result["prior"].data_vars.items()
         if not prior.ndim

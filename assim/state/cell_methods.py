@@ -8,7 +8,7 @@ _ENTRY = re.compile(r"((?:[^\s:]+\s*:\s*)+)((?:[^\s:]+(?:\s+|$)(?!\s*:))+)")
 _PERIOD = re.compile(r"(?:within|over) (?:day|year)s?")
 
 
-def time_methods(attrs: Mapping[Hashable, Any], names: Collection[Hashable] = ()) -> list[str]:
+def time_methods(attrs: Mapping[Any, Any], names: Collection[Hashable] = ()) -> list[str]:
     """Such as ["maximum within days", "mean over days"], without "point". `names` are the time's other names."""
     text, methods = re.sub(r"\([^)]*\)", " ", str(attrs.get("cell_methods", ""))), []
     for axes, words in _ENTRY.findall(text):
@@ -20,6 +20,6 @@ def time_methods(attrs: Mapping[Hashable, Any], names: Collection[Hashable] = ()
 
 
 def statistic_of(methods: Sequence[str]) -> str:
-    """ "mean" or "sum" if that is all that the `methods` do, as a mean of daily means does. Otherwise ""."""
+    """Either "mean" or "sum", if the `methods` do only that, as a mean of daily means does. Otherwise empty."""
     kinds = {method.split()[0] for method in methods}
     return kinds.pop() if kinds in ({"mean"}, {"sum"}) else ""
