@@ -57,8 +57,8 @@ def parameters(result: xr.DataTree, names: Sequence[str] | str | None = None, *,
 
 def _normal(result: xr.DataTree, group: str, name: str, scale: Scale | None) -> tuple[float, float]:
     """The mean and std on the scale that was estimated. The result has the median and std in the model's units."""
-    centre, spreads = result[group][name].values.item(), result.children.get(f"{group}_spread")
-    spread = 0.0 if spreads is None else float(np.nan_to_num(spreads[name].values.item()))
+    centre, spreads = result[group].dataset[name].values.item(), result.children.get(f"{group}_spread")
+    spread = 0.0 if spreads is None else float(np.nan_to_num(spreads.dataset[name].values.item()))
     if scale is None:
         return centre, spread
     mean = scale.forward([centre])
@@ -74,7 +74,7 @@ def _normal(result: xr.DataTree, group: str, name: str, scale: Scale | None) -> 
 def _densities(axes: Axes, result: xr.DataTree, name: str) -> None:
     """Each has the height 1, since the posterior may be a thousand times narrower than the prior."""
     estimate = result["analysis"].to_dataset()[name]
-    scale = Scale.marked(result["prior"][name].attrs)
+    scale = Scale.marked(result["prior"].dataset[name].attrs)
 
     def back(values: Array) -> Array:
         return scale.back(values) if scale else values
@@ -86,7 +86,7 @@ def _densities(axes: Axes, result: xr.DataTree, name: str) -> None:
     before, after = (_normal(result, group, name, scale) for group in ("prior", "analysis"))
     bell(*before, color=FORECAST, label="prior")
     if "ensemble" in result.children:
-        members = result["ensemble"][name].values.astype(float).ravel()
+        members = result["ensemble"].dataset[name].values.astype(float).ravel()
         members = scale.forward(members) if scale else members
         counts, edges = np.histogram(members[np.isfinite(members)], min(30, math.ceil(len(members) ** 0.5)))
         axes.stairs(counts / counts.max(), back(edges), fill=True, color=ANALYSIS, alpha=0.7, label="posterior")
@@ -101,7 +101,11 @@ def _densities(axes: Axes, result: xr.DataTree, name: str) -> None:
     if scale:
         _use_scale(axes, scale, low, high)
     axes.set_xlim(*back(np.array([low, high])))
-    spread = f" ± {result['analysis_spread'][name].values.item():.2g}" if "analysis_spread" in result.children else ""
+    spread = (
+        f" ± {result['analysis_spread'].dataset[name].values.item():.2g}"
+        if "analysis_spread" in result.children
+        else ""
+    )
     axes.set(title=f"{plain(name)} = {estimate.values.item():.4g}{spread}", yticks=[], ylim=(0, 1.05))
     axes.set_xlabel(label(estimate) + (f", on a {scale.kind} scale" if scale else ""))
     legend(axes)
@@ -156,7 +160,7 @@ def fit(result: xr.DataTree, variable: str | None = None, *, into: Any = None) -
     if "forecast" in rows and rows["forecast"].notna().any():
         axes.plot(x, rows["forecast"], color=FORECAST, lw=1, label=names[0])
     if calibrated and "analysis_spread" in result.children and variable in result["analysis_spread"]:
-        width = 2 * result["analysis_spread"][variable].values[rows["index"].to_numpy(int)]
+        width = 2 * result["analysis_spread"].dataset[variable].values[rows["index"].to_numpy(int)]
         band = rows["analysis"] - width, rows["analysis"] + width
         axes.fill_between(x, *band, color=ANALYSIS, alpha=0.25, lw=0, label="± 2 spreads")
     axes.plot(x, rows["analysis"], color=ANALYSIS, marker="." if len(rows) < 30 else "", label=names[1], zorder=3)
