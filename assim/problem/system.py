@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from assim.coupling import live
 from assim.coupling.checked import checked
 from assim.coupling.model import Propagator
 from assim.covariance.model_error import ModelErrors
@@ -165,6 +166,7 @@ class System:
             try:
                 moved.states[row] = self._step(states[row : row + 1], k, number, member)[0]
             except RunError as error:
+                live.discard(member.restart)
                 if not tolerant:
                     raise
                 moved.failures.append(Failure.of(error, (first or 0) + row))
