@@ -45,7 +45,7 @@ def anchored(key: str, value: Any, folder: Path) -> Any:
     if _is_path(key) and isinstance(value, str | os.PathLike):
         return str((folder / Path(value).expanduser()).absolute())
     if (
-        key in ("name", "operator", "tangent", "jacobian", "function", "write", "read")
+        key in ("name", "operator", "tangent", "jacobian", "function", "factory", "write", "read")
         and isinstance(value, str)
         and ".py:" in value
     ):
