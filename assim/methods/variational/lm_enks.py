@@ -113,12 +113,12 @@ class LMEnKS(MaybeLocalized, Cycling):
 
     def gradient_probability(self, context: Context, iteration: int) -> float:
         """(5.42), with kappa = 1."""
-        if self._is_direct(context.system):
+        if self.is_direct(context.system):
             return CLASSIC_PROBABILITY
         accuracy = math.sqrt(self._count(iteration))
         return chi_squared_probability(self, iteration, accuracy, context.system.observation_count)
 
-    def _is_direct(self, system: System) -> bool:
+    def is_direct(self, system: System) -> bool:
         """Whether its steps come from the whole Jacobian."""
         whole_runs = bool(system.memories or system.bounds or system.calibration)
         return whole_runs and not self.radii() and 0 < system.noise_ranks().sum() <= _DIRECT * self.members
@@ -162,7 +162,7 @@ class LMEnKS(MaybeLocalized, Cycling):
         self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
     ) -> Solved:
         system, during = context.system, f"iteration {label + 1}" if isinstance(label, int) else "first guess"
-        if self._is_direct(system):
+        if self.is_direct(system):
             jacobian = self._jacobian(context, about, state, during)
             step, gap = jacobian.step(context, gamma)
             return Solved(step, {"tau": jacobian.problem.tau, "members": len(jacobian.used)}, gap, jacobian)
@@ -197,7 +197,7 @@ class LMEnKS(MaybeLocalized, Cycling):
             inside = system.with_room(best.states, margins)
             about = best if np.array_equal(inside, best.states) else context.call(build, inside, best.controls)
             return self._smoothed_posterior(context, state, replace(problem, about=about), members, stream)
-        if self._is_direct(system):
+        if self.is_direct(system):
             unknowns = unknowns_from(context, self._jacobian(context, best, state, "posterior"), members, stream)
         else:
             tau = self.tau if isinstance(self.tau, float) else problem.tau
