@@ -4,6 +4,7 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 # A value wherever the engine keeps it. Handles, and lists of them, may be arguments of tasks.
@@ -24,6 +25,18 @@ class Engine(ABC):
     def outdated(self) -> bool:
         """Whether workers have come or gone."""
         return False
+
+    @contextmanager
+    def pinned(self, release: Callable[[], None], loss: str) -> Iterator[None]:
+        """Keep each lane on its worker, for tasks that leave something in their process.
+
+        A lost worker is then an error, which says `loss`. Workers call `release` if this process dies.
+        """
+        yield
+
+    def everywhere(self, function: Callable[[], None]) -> None:
+        """Call it once in each process that runs tasks, as far as they can be reached."""
+        function()
 
     @abstractmethod
     def each(self, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, Any] | None]:

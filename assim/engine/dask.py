@@ -5,10 +5,13 @@ import concurrent.futures
 import itertools
 import math
 import pickle
+import threading
 import time
 import uuid
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any, cast
 
 from dask.base import annotate, get_annotations
@@ -43,6 +46,7 @@ class DaskEngine(Engine):
         self._by_value: set[str] = set()
         self._ensemble_bytes, self._looked, self._lost_workers = 0, 0.0, False
         self._addresses: list[str] = []
+        self._loss = ""  # what a lost worker means, while the lanes are pinned
         # Otherwise Dask opens a span each time it has been idle, and keeps the metrics of every one.
         with span("assim"):
             self._span = get_annotations()["span"]
@@ -62,6 +66,8 @@ class DaskEngine(Engine):
         return dict(threads)
 
     def refresh(self, ensemble_bytes: int | None = None) -> None:
+        if self._loss:
+            return
         self._ensemble_bytes = self._ensemble_bytes if ensemble_bytes is None else ensemble_bytes
         threads = self._threads()
         turns = range(max(threads.values()))
@@ -81,7 +87,27 @@ class DaskEngine(Engine):
         if self.lanes > len(self._addresses):
             self._client.run(return_freed, on_error="ignore")  # a worker may be gone by now
 
+    @contextmanager
+    def pinned(self, release: Callable[[], None], loss: str) -> Iterator[None]:
+        # Dask drops an actor when its client is gone, and never spills or moves it.
+        leases = [
+            self._client.submit(_Lease, release, actor=True, pure=False, workers=[address])
+            for address in set(self._addresses)
+        ]
+        self._loss = loss
+        try:
+            yield
+        finally:
+            self._loss = ""
+            leases.clear()
+
+    def everywhere(self, function: Callable[[], None]) -> None:
+        with suppress(OSError, RuntimeError):  # The cluster may be why the run ends.
+            self._client.run(_in_thread, function, on_error="ignore")
+
     def outdated(self) -> bool:
+        if self._loss:
+            return False
         return time.monotonic() - self._looked > _POLL_SECONDS and set(self._threads()) != set(self._addresses)
 
     def share(self, value: Any) -> Handle:
@@ -108,13 +134,17 @@ class DaskEngine(Engine):
 
     def submit(self, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
         address = self._addresses[lane % len(self._addresses)]
-        return self._submit(function, args, workers=[address], allow_other_workers=True)
+        return self._submit(function, args, workers=[address], allow_other_workers=not self._loss)
 
     def derive(self, values: int, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
         return Call(function, args) if values < INLINE_VALUES else self.submit(function, *args, lane=lane)
 
     def _look_after_workers(self) -> None:
         """Dask itself would wait for ever on a cluster that has, or for a moment had, no workers."""
+        if self._loss:
+            if lost := set(self._addresses) - set(self._client.nthreads()):
+                raise ClusterError(f"The worker {min(lost)} is gone. {self._loss}")
+            return
         self._threads()
         if self._lost_workers:
             self._client.run_on_scheduler(_unpin, self._run)
@@ -169,6 +199,17 @@ class DaskEngine(Engine):
                 except RunError as error:
                     result = error
                 yield *running.pop(future), result
+
+
+class _Lease:
+    """Calls `release` once it is dropped, and not in the worker's event loop."""
+
+    def __init__(self, release: Callable[[], None]) -> None:
+        weakref.finalize(self, threading.Thread(target=release).start).atexit = False
+
+
+async def _in_thread(function: Callable[[], None]) -> None:
+    await asyncio.to_thread(function)
 
 
 def _unpin(run: str, dask_scheduler: Scheduler) -> None:

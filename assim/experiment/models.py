@@ -16,7 +16,7 @@ from assim.errors import InputError, suggest
 from assim.experiment.sections import Moment, required
 from assim.experiment.user_code import load_function, with_arguments
 from assim.linalg.kernel_chains import step_covariances, transitions
-from assim.models import QG, External, Function, Heat, Linear, LinearInverse, Lorenz63, Lorenz96, Tracer
+from assim.models import BMI, QG, External, Function, Heat, Linear, LinearInverse, Lorenz63, Lorenz96, Tracer
 from assim.state.conventions import time_name
 from assim.state.fields import read_fields
 from assim.state.times import Times, as_times, require_same_calendar, to_numbers
@@ -59,6 +59,25 @@ class _FunctionTable(Settings):
     tangent: str | None = None
     arguments: dict[str, Any] = Field(default_factory=dict)
     step: PositiveFloat | str | None = None
+
+
+class _BMITable(Settings):
+    factory: str
+    arguments: dict[str, Any] = Field(default_factory=dict)
+    config_file: str | None = None
+    folder: str | None = None
+    variables: dict[str, str] = Field(default_factory=dict)
+    start: Moment | None = None
+    time_units: str | None = None
+    process: bool = True
+    timeout: PositiveFloat = 3600.0
+
+
+def _bmi(values: Mapping[str, Any], table: str, times: Array | None) -> Setup:
+    given = dict(_BMITable.from_table(values, table))
+    factory = load_function(given.pop("factory"), f"{table}.factory")
+    factory = with_arguments(factory, given.pop("arguments"), f"{table}.arguments", takes_state=False)
+    return Setup(BMI(factory, **given))
 
 
 def _self_describing(kind: Any) -> Callable[[Mapping[str, Any], str, Array | None], Setup]:
@@ -115,6 +134,7 @@ _BUILT_IN = {
     "qg": _self_describing(QG),
     "tracer": _self_describing(Tracer),
     "external": lambda values, table, times: Setup(External.from_table(values, table)),
+    "bmi": _bmi,
     "linear": _linear,
     "linear_inverse": _linear_inverse,
     "smooth_signal": _smooth_signal,

@@ -1,5 +1,6 @@
 """Built-in models, and the wrapper for a user's function."""
 
+from assim.coupling.bmi import BMI
 from assim.coupling.external import External
 from assim.coupling.function import Function
 from assim.models.heat import Heat
@@ -9,4 +10,4 @@ from assim.models.lorenz import Lorenz63, Lorenz96
 from assim.models.qg import QG
 from assim.models.tracer import Tracer
 
-__all__ = ["QG", "External", "Function", "Heat", "Linear", "LinearInverse", "Lorenz63", "Lorenz96", "Tracer"]
+__all__ = ["BMI", "QG", "External", "Function", "Heat", "Linear", "LinearInverse", "Lorenz63", "Lorenz96", "Tracer"]

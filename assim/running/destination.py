@@ -1,6 +1,7 @@
 """Where a run's checkpoints and its result go: to a file and the folder beside it, or nowhere."""
 
 import json
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,6 +17,7 @@ from assim.running.checkpoints import fingerprint
 from assim.running.checkpoints.keeper import Keeper
 from assim.running.checkpoints.store import read_manifest
 from assim.running.job import Job, Options
+from assim.running.live import NO_RESUME, can_resume
 from assim.running.recorder import Recorder
 from assim.running.stopping import StopRequest
 from assim.state.result_files import open_result, write_result
@@ -45,16 +47,16 @@ class Destination:
     def checkpoints(self, context: Context) -> Iterator[Keeper]:
         """Workers reload their members now and then, so even this run needs a folder if it has any."""
         if not context.engine.workers:
-            yield self._keeper(Path(), context, resuming=False)
+            yield self._keeper(Path(), context, None, resuming=False)
             return
         with tempfile.TemporaryDirectory(prefix="assim-", ignore_cleanup_errors=True) as folder:
-            yield self._keeper(Path(folder), context, resuming=False)
+            yield self._keeper(Path(folder), context, None, resuming=False)
 
     def write(self, result: xr.DataTree) -> xr.DataTree:
         return result
 
-    def _keeper(self, folder: Path, context: Context, resuming: bool) -> Keeper:
-        return Keeper(folder, self.job.method, context, self.recorder, self.marks, self._every, self._stop, resuming)
+    def _keeper(self, folder: Path, context: Context, marks: fingerprint.Fingerprint | None, resuming: bool) -> Keeper:
+        return Keeper(folder, self.job.method, context, self.recorder, marks, self._every, self._stop, resuming)
 
 
 class _FileDestination(Destination):
@@ -79,7 +81,12 @@ class _FileDestination(Destination):
 
     @contextmanager
     def checkpoints(self, context: Context) -> Iterator[Keeper]:
-        yield self._keeper(self._target.folder, context, self._target.resuming)
+        if can_resume(self.job.problem, self.job.method):
+            yield self._keeper(self._target.folder, context, self.marks, self._target.resuming)
+            return
+        print(f"assim: note: {NO_RESUME}", file=sys.stderr)
+        with super().checkpoints(context) as keeper:
+            yield keeper
 
     def write(self, result: xr.DataTree) -> xr.DataTree:
         if self.marks:

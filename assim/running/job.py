@@ -16,6 +16,7 @@ from assim.methods.base import Method
 from assim.methods.registry import METHODS
 from assim.problem.assembly import Assembled
 from assim.running.checkpoints import fingerprint
+from assim.running.live import require_possible
 from assim.running.stopping import StopRequest, stop_requests
 from assim.support.output import Output
 from assim.support.random import Stream
@@ -64,6 +65,7 @@ class Job:
                 f"'{method.name}' has no members that can be kept. Ensemble filters, enks, esmda, cg_enkf and "
                 "lm_enks have."
             )
+        require_possible(self.problem, method)
         Stream(self.seed)
 
     def marks(self) -> fingerprint.Fingerprint:

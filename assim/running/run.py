@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,7 @@ from assim.problem.problem import Problem, assembled
 from assim.problem.system import System
 from assim.running.destination import Destination, open_destination
 from assim.running.job import CHECKPOINT_SECONDS, FilePath, Job, Options
+from assim.running.live import NO_SEQUEL, instances_of
 from assim.running.loop import drive
 from assim.running.progress import progress_bar
 from assim.running.recorder import result_bytes
@@ -78,10 +80,16 @@ def execute(job: Job, options: Options, engine: Engine | None = None) -> xr.Data
             context = _context(destination, job, system, engine)
             if (finished := destination.finished_result(context)) is not None:
                 return finished
-            with destination.checkpoints(context) as keeper, progress_bar(job.method.name, options.progress) as report:
+            with (
+                instances_of(context, job.method) as context,
+                destination.checkpoints(context) as keeper,
+                progress_bar(job.method.name, options.progress) as report,
+            ):
                 outcome = drive(job.method, context, keeper.resumed_state(), report, keeper.after_step)
                 measured = {"seconds": keeper.seconds, "workers": engine.workers}
                 destination.recorder.ending(outcome)
+        if system.model.traits.live:  # Its memories name instances that have ended.
+            outcome = replace(outcome, memories=(), note=f"{outcome.note} {NO_SEQUEL}".strip())
         return destination.write(build_result(destination.job, destination.recorder, outcome, measured))
 
 

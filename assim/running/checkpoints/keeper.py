@@ -5,13 +5,14 @@ import time
 from pathlib import Path
 from typing import Any
 
+from assim.errors import RunError
 from assim.methods.base import Context, Method, Progress
 from assim.methods.registry import STATE_TYPES, from_format_1
 from assim.running.checkpoints.fingerprint import Fingerprint
 from assim.running.checkpoints.own_types import own_types
 from assim.running.checkpoints.store import Checkpoints, read_manifest
 from assim.running.recorder import Recorder
-from assim.running.stopping import StopRequest
+from assim.running.stopping import Stopped, StopRequest
 
 # The scheduler remembers every task that led to the members. Reloading them lets it forget.
 HISTORY_STEPS = 50
@@ -57,6 +58,10 @@ class Keeper:
         engine = self._context.engine
         self._steps += 1
         stopping = bool(self._stop) and not progress.finished
+        if stopping and not self._fingerprint:
+            message = f"Stopped after step {progress.done} of {progress.total}. This run can't be resumed."
+            # Out of time is a failure here, or a batch job would be sent again and again.
+            raise Stopped(message, self._stop.signal_number) if self._stop.signal_number else RunError(message)
         reload = engine.workers > 0 and not progress.finished and (self._steps >= HISTORY_STEPS or engine.outdated())
         if not (stopping or reload or time.perf_counter() - self._saved >= self._every):
             return state
