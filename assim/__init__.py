@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from assim.covariance.spatial import Spatial
     from assim.covariance.stated import Dense, Diagonal, LowRank
     from assim.diagnostics.scores import diagnose
+    from assim.experiment.check import check
     from assim.experiment.experiment import Experiment
     from assim.experiment.sweep import sweep
     from assim.linalg.cg import conjugate_gradients
@@ -57,6 +58,7 @@ _HOMES = {
     "running.calibrate": ["calibrate"],
     "covariance.spatial": ["Spatial"],
     "diagnostics.scores": ["diagnose"],
+    "experiment.check": ["check"],
     "experiment.experiment": ["Experiment"],
     "experiment.sweep": ["sweep"],
     "state.result_files": ["open_result"],
@@ -123,6 +125,7 @@ __all__ = [
     "__version__",
     "analyze",
     "calibrate",
+    "check",
     "compress",
     "conjugate_gradients",
     "diagnose",

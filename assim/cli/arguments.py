@@ -160,7 +160,10 @@ def build_parser() -> argparse.ArgumentParser:
     plot.add_argument("-o", "--output", metavar="FIGURE.png", help="or .pdf or .svg; default: the result's name, here")
     plot.add_argument("--field", metavar="NAME", help="default: the first that is observed")
     plot.add_argument("--overwrite", action="store_true", help="replace the figure")
-    _add_experiment(command("check", "Validate an experiment, try its model and estimate its memory."))
+    check = command("check", "Validate an experiment, try its model, and estimate its time and memory.")
+    _add_experiment(check)
+    check.add_argument("--members", type=int, default=4, metavar="N", help="how many members of the prior to try (4)")
+    check.add_argument("--no-differences", action="store_true", help="don't measure the noise and the linear steps")
     init = command("init", "List the shipped experiments, cluster files and notebooks, or copy one here to edit.")
     init.add_argument("name", nargs="?", metavar="NAME")
     return parser

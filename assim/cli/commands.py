@@ -127,11 +127,13 @@ def submit(arguments: Namespace) -> None:
 def check(arguments: Namespace) -> None:
     from assim.experiment.check import check as try_out
 
-    experiment = _load(arguments)
-    findings = try_out(experiment.problem.assembled, experiment.method)
+    with output_on_stderr():
+        experiment = _load(arguments)
+        report = try_out(experiment, members=arguments.members, differences=not arguments.no_differences)
     print(experiment.problem)
     print(textwrap.fill(f"{experiment.method!r}", 100, subsequent_indent="  "))
-    print_table(findings | {"status": "ok"})
+    print(report)
+    print_table({"status": "ok"})
 
 
 def init(arguments: Namespace) -> None:
