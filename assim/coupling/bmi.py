@@ -79,13 +79,14 @@ class BMI(Model):
         return _Instances(self, *self._paths(), names, layout, roles, times)
 
     def _paths(self) -> tuple[Path | None, Path | None]:
-        folder, config = (path and Path(path).expanduser().absolute() for path in (self.folder, self.config_file))
+        given = self.folder, self.config_file
+        folder, config = (Path(path).expanduser().absolute() if path else None for path in given)
         if folder and not folder.is_dir():
             raise InputError(f"The BMI model's folder {folder} does not exist.")
         if config and not config.exists():
             raise InputError(f"The BMI model's config_file {config} does not exist.")
         if not (folder and config):
-            return folder or None, config or None
+            return folder, config
         folder, config = folder.resolve(), config.parent.resolve() / config.name
         if not config.is_relative_to(folder):
             raise InputError(f"The BMI model's config_file must lie in its folder, {folder}.")
