@@ -57,7 +57,7 @@ def problem(rows=ROWS, observing=None, **changes):
 
 @pytest.mark.parametrize("observing", [{}, {"operator": np.eye(2)}, {"operator": lambda x: x}], ids=["index", "matrix", "f"])
 @pytest.mark.parametrize(
-    "method", [assim.RTS(), assim.LM(), assim.LMEnKS(), assim.Robust(), assim.ESMDA(stochastic=False)], ids=repr
+    "method", [assim.RTS(), assim.LM(), assim.LMEnKS(), assim.Robust(loss="l2"), assim.ESMDA(stochastic=False)], ids=repr
 )
 def test_smoothers_give_the_dense_solution(method, observing):
     result, (mean, std) = assim.run(problem(observing=observing), method), exact()

@@ -13,7 +13,7 @@ from assim import Dense, Diagonal, Observations, Parameter, Problem, Spatial
 from assim.models import Function
 
 FLOW = np.array([0.5, 0.45, 0.3, 0.33, 0.2])
-EXACT = [assim.RTS(), assim.LM(), assim.LMEnKS(), assim.Robust(), assim.ESMDA(stochastic=False)]
+EXACT = [assim.RTS(), assim.LM(), assim.LMEnKS(), assim.Robust(loss="l2"), assim.ESMDA(stochastic=False)]
 
 
 def basin(stores):
@@ -97,7 +97,7 @@ def test_errors_for_some_fields_only(error):
     assert isinstance(error, dict) or "background_error leaves out 'b'" in result.attrs["note"]
 
 
-@pytest.mark.parametrize("method", [assim.LM(), assim.LMEnKS(), assim.Robust()], ids=repr)
+@pytest.mark.parametrize("method", [assim.LM(), assim.LMEnKS(), assim.Robust(loss="l2")], ids=repr)
 @pytest.mark.parametrize("kind", ["log", "logit"])
 def test_a_transformed_field(method, kind):
     forward, back = (np.log, np.exp) if kind == "log" else (logit, expit)

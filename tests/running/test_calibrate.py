@@ -24,7 +24,7 @@ def residuals(z):
     return np.r_[z[0], (z[1] - 1) / 0.5, (decay(np.exp(z[0]), z[1]) - Y) / 0.05]
 
 
-@pytest.mark.parametrize("method", [None, assim.LM(), assim.ESMDA(members=300, steps=10)], ids=repr)
+@pytest.mark.parametrize("method", [None, assim.LM(), assim.ESMDA(members=200, steps=40)], ids=repr)
 def test_the_posterior_on_a_grid(method):
     logs, rates = np.meshgrid(np.linspace(0.5, 0.9, 120), np.linspace(1.1, 1.9, 120))
     costs = np.reshape([np.sum(residuals(z) ** 2) / 2 for z in zip(logs.flat, rates.flat, strict=True)], logs.shape)
