@@ -123,7 +123,10 @@ def of_problem(problem: Assembled) -> Fingerprint:
     system, rows = problem.system, problem.rows
     columns = [rows.source.values, rows.std, rows.flags, rows.time_index]
     places = system.places.select_dtypes("number").to_numpy(float, na_value=np.nan)
-    marks: Fingerprint = {f"the model's file {path.name}": of_file(path) for path in system.model.files()}
+    marks: Fingerprint = {}
+    for path in dict.fromkeys(system.model.files()):
+        key = f"the model's file {path.name}"  # Members' first restarts may share a name.
+        marks[key] = marks.get(key, "") + of_file(path)
     if system.bounds:
         marks["the bounds"] = repr(system.bounds.limits)
     if system.transforms:
