@@ -38,7 +38,7 @@ class FromExperiment:
     folder: Path  # which swept paths are relative to. A worker may be in another.
 
     def prepare(self, settings: Mapping[str, Any], repeat: int) -> Experiment:
-        swept = {key: anchored(key.rpartition(".")[2], value, self.folder) for key, value in settings.items()}
+        swept = {key: anchored(key, value, self.folder) for key, value in settings.items()}
         own, settings = method_if_known(swept.get("method.name")), self.experiment.settings | swept
         if own:  # A setting of the other swept methods is no error here.
             kinds = (method_if_known(anchored("name", name, self.folder)) for name in self.methods)

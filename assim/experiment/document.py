@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from assim.coupling.external import split_command
+from assim.coupling.external.process import split_command
 from assim.errors import InputError
 from assim.support.settings import MOST_LEVELS, require_shallow, shortened, too_deep, with_lower_keys
 from assim.support.text import read_text, require_readable
@@ -25,6 +25,8 @@ _STRING_OR_COMMENT = re.compile(
     re.DOTALL,
 )
 _DEEP_KEY = re.compile(rf"(?:\.[ \t]*[\w-]+[ \t]*){{{MOST_LEVELS}}}")
+# Below these keys all values are paths, under names of the user's own.
+_PROGRAM_PATHS = re.compile(r"(?:^|\.)model\.(templates|first_restarts)(?:\.|$)")
 
 
 def _is_path(key: str) -> bool:
@@ -32,9 +34,17 @@ def _is_path(key: str) -> bool:
 
 
 def anchored(key: str, value: Any, folder: Path) -> Any:
-    """`value` with the paths in it made absolute from `folder`."""
+    """The `value` of a dotted key, with the paths in it made absolute from `folder`."""
+    return _anchored(key, key.rpartition(".")[2], value, folder)
+
+
+def _anchored(dotted: str, key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, Mapping):
-        return {name: anchored(name, entry, folder) for name, entry in value.items()}
+        return {name: _anchored(f"{dotted}.{name}", name, entry, folder) for name, entry in value.items()}
+    if _PROGRAM_PATHS.search(dotted):
+        if isinstance(value, list):
+            return [_anchored(dotted, key, entry, folder) for entry in value]
+        return anchored("file", value, folder)
     if key == "files" and isinstance(value, list):
         return [anchored("file", entry, folder) for entry in value]
     if key == "command" and isinstance(value, str | list):
@@ -67,6 +77,8 @@ def file_named(key: str, value: Any) -> Path | None:
     leaf = key.rpartition(".")[2]
     if not isinstance(value, str) or leaf == "folder":
         return None
+    if _PROGRAM_PATHS.search(key):
+        return None if "{member" in value else Path(value)
     return Path(value) if _is_path(leaf) else Path(value.rpartition(":")[0]) if ".py:" in value else None
 
 

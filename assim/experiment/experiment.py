@@ -64,9 +64,7 @@ class Experiment:
         with self._naming_the_file():
             for key, value in settings.items():
                 require_shallow_setting(key, value)
-            self.settings = {
-                key: anchored(key.rpartition(".")[2], value, Path.cwd()) for key, value in settings.items()
-            }
+            self.settings = {key: anchored(key, value, Path.cwd()) for key, value in settings.items()}
             self.document = copy.deepcopy(self._original)
             self._override(self.settings)
             tables = Tables.from_table(self.document, "")

@@ -89,6 +89,12 @@ def _self_describing(kind: Any) -> Callable[[Mapping[str, Any], str, Array | Non
     return build
 
 
+def _external(values: Mapping[str, Any], table: str, times: Array | None) -> Setup:
+    named = [key for key in ("write", "read") if values.get(key) is not None]
+    functions = {key: load_function(str(values[key]), f"{table}.{key}") for key in named}
+    return Setup(External.from_table({**values, **functions}, table))
+
+
 def _linear(values: Mapping[str, Any], table: str, times: Array | None) -> Setup:
     given = _LinearTable.from_table(values, table)
     state = xr.Dataset({"x": ("site", np.zeros(len(given.matrix)))})
@@ -133,7 +139,7 @@ _BUILT_IN = {
     "heat": _self_describing(Heat),
     "qg": _self_describing(QG),
     "tracer": _self_describing(Tracer),
-    "external": lambda values, table, times: Setup(External.from_table(values, table)),
+    "external": _external,
     "bmi": _bmi,
     "linear": _linear,
     "linear_inverse": _linear_inverse,

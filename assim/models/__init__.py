@@ -1,7 +1,7 @@
 """Built-in models, and the wrapper for a user's function."""
 
 from assim.coupling.bmi import BMI
-from assim.coupling.external import External
+from assim.coupling.external.model import External
 from assim.coupling.function import Function
 from assim.models.heat import Heat
 from assim.models.linear import Linear
