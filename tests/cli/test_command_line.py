@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -138,6 +139,8 @@ def test_init_lists_copies_and_never_overwrites(command):
 
 @pytest.mark.parametrize("name", [name for name in shipped("experiment") if name != "pacific_sst"])
 def test_every_shipped_experiment_passes_check(command, name):
+    if name == "modflow" and not shutil.which("mf6"):
+        pytest.skip("MODFLOW 6's mf6 is not on the PATH.")
     status, out, _ = command("check", name)
     assert status == 0
     assert "memory" in out
