@@ -100,7 +100,7 @@ def with_ies(truth, radius):
 CASES = [
     ("assim, radius", TRUTHS, with_assim, esmda(RADIUS, False)),
     ("ies", TRUTHS, with_ies, None),
-    ("assim, radius, strong pumping", [0], with_assim, esmda(RADIUS, False), STRONG_PUMPING),
+    ("assim, radius, strong pumping", TRUTHS, with_assim, esmda(RADIUS, False), STRONG_PUMPING),
     ("ies, radius", TRUTHS, with_ies, RADIUS),
     ("assim", TRUTHS, with_assim, esmda(None, False)),
     ("assim, LM-EnKS", [0], with_assim, assim.LMEnKS(members=MEMBERS, iterations=8)),

@@ -336,7 +336,7 @@ def test_an_experiment_finds_its_files_from_elsewhere(command, tmp_path):
     (home / "glue.py").write_text("import numpy\ndef read(folder):\n    return numpy.loadtxt(folder / 'result')\n")
     (home / "e.toml").write_text("""
         background = {mean = [1.0, 2.0], std = 1.0}
-        time = {cycles = 3}
+        time = {cycles = 3, step = 1}
         method = {name = "etkf", members = 3}
         [model]
         name = "external"

@@ -31,8 +31,8 @@ class _Format:
     @classmethod
     def of(cls, text: str) -> "_Format":
         if not (fortran := _FORTRAN.fullmatch(text)):
-            width = _WIDTH.match(text)
-            return cls(text, int(width[1]) if width else None)
+            stated = _WIDTH.match(text)
+            return cls(text, int(stated[1]) if stated else None)
         kind, width, digits = fortran["kind"].upper(), fortran["width"], fortran["digits"] or 0
         # The point is always written: without one, Fortran takes the last digits for decimals.
         python = f"{width}d" if kind == "I" else f"#{width}.{digits}{'f' if kind == 'F' else 'E'}"
