@@ -8,7 +8,9 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from assim.errors import FitWarning, InputError
-from assim.geometry.grid import planar_coordinates, scattered_coordinates
+from assim.geometry.horizontal import Horizontal
+from assim.geometry.projected import Projected
+from assim.geometry.recognition import horizontal_of
 from assim.geometry.sphere import EARTH_RADIUS_KM, unit_vectors
 from assim.linalg.greedy import greedy_factor
 from assim.state.layout import Field, Layout
@@ -18,15 +20,14 @@ from assim.support.limits import require_memory
 _ENOUGH = 0.9  # of the variance
 
 
-def scattered_places(layout: Layout, field: Field) -> list[xr.DataArray]:
-    """The latitude and longitude, or x and y, of a field that is not on a regular grid. Empty for one that is."""
-    if on_sphere := scattered_coordinates(layout, field):
-        return [on_sphere["latitude"], on_sphere["longitude"]]
-    return planar_coordinates(layout, field)
+def scattered_grid(layout: Layout, field: Field) -> Horizontal | None:
+    """None for a regular grid, in a projection too."""
+    grid = horizontal_of(layout, field)
+    return None if isinstance(grid, Projected) else grid
 
 
 def scattered_factor(
-    layout: Layout,
+    grid: Horizontal,
     field: Field,
     function: Callable[[Array], Array],
     length: float,
@@ -35,7 +36,7 @@ def scattered_factor(
     what: str,
 ) -> Array:
     """F (at most `rank`, cells), with F'F near the correlation. A dimension with no positions counts as levels."""
-    places = [place.variable for place in scattered_places(layout, field)]
+    places = [grid.first.variable, grid.second.variable]
     sizes = dict(zip(field.dims, field.shape, strict=True))
     level_dims = [dim for dim in field.dims if all(dim not in place.dims for place in places)]
     if len(level_dims) > 1:
@@ -43,7 +44,7 @@ def scattered_factor(
     levels = xr.Variable(level_dims, np.arange(sizes[level_dims[0]]) if level_dims else 0)
     *pair, level = (field.pack(v.set_dims(sizes).transpose(*field.dims).values) for v in (*places, levels))
     points, count = np.column_stack(pair).astype(float), len(level)
-    if scattered_coordinates(layout, field):
+    if grid.sphere:
         points = EARTH_RADIUS_KM * unit_vectors(points[:, 0], points[:, 1])
     if not np.isfinite(points).all():
         raise InputError(f"{what}: an unmasked cell of '{field.name}' has no position.")

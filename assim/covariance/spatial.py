@@ -1,6 +1,7 @@
 """Errors that are correlated in space."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,11 +13,13 @@ from pydantic import PositiveFloat, PositiveInt
 
 from assim.covariance.correlation import Shape, correlation
 from assim.covariance.roots import DiagonalRoot, FactorRoot, Part, Root, SumRoot
-from assim.covariance.scattered import scattered_factor, scattered_places
+from assim.covariance.scattered import scattered_factor, scattered_grid
 from assim.covariance.spectral import HorizontalRoot
 from assim.covariance.stated import Covariance, omitted_by, std_vector
-from assim.errors import InputError
-from assim.geometry.grid import axes_of, measurable_axes
+from assim.errors import FitWarning, InputError
+from assim.geometry.grid import Axis, axes_of, measurable_axes
+from assim.geometry.projected import Projected
+from assim.geometry.recognition import horizontal_of
 from assim.state.layout import Field, Layout
 from assim.support.arrays import Array
 from assim.support.settings import Settings
@@ -46,7 +49,7 @@ class Spatial(Settings, Covariance):
         std = std_vector(self.std, self.variance, layout, what)
         if isinstance(self.length, Mapping) and (unknown := set(self.length) - set(layout.fields)):
             raise InputError(f"{what}'s length names the unknown field '{min(unknown)}'.")
-        if self.rank and not any(scattered_places(layout, field) for field in layout.fields.values()):
+        if self.rank and not any(horizontal_of(layout, field) for field in layout.fields.values()):
             raise InputError(
                 f"{what} has a rank, but all fields seem to be on regular grids. Leave it out, or give the points of "
                 "a mesh the coordinates lat and lon, or x and y."
@@ -65,12 +68,12 @@ class Spatial(Settings, Covariance):
         if length is None:
             raise InputError(f"{what}'s length lacks the field '{field.name}'.")
         function = partial(correlation, self.correlation, self.smoothness)
-        if scattered_places(layout, field):
+        if grid := scattered_grid(layout, field):
             if self.rank is None:
                 raise InputError(f"{what}: '{field.name}' is not on a regular grid, so it needs a rank, such as 200.")
-            factor = scattered_factor(layout, field, function, length, self.vertical_correlation, self.rank, what)
+            factor = scattered_factor(grid, field, function, length, self.vertical_correlation, self.rank, what)
             return FactorRoot(np.multiply(factor, std, factor))
-        axes = measurable_axes(layout, field)
+        axes, length = _regular_axes(layout, field, length, what)
         vertical = [index for index, axis in enumerate(axes) if axis.kind == "vertical"][:1]
         if self.vertical_correlation and not any(
             axis.kind == "vertical" for other in layout.fields.values() for axis in axes_of(layout, other)
@@ -80,6 +83,18 @@ class Spatial(Settings, Covariance):
         horizontal = HorizontalRoot([axes[index] for index in order[len(vertical) :]], function, length, what)
         levels = field.shape[vertical[0]] if vertical else 1
         return _FieldRoot(field, order, _vertical_root(self.vertical_correlation, levels), horizontal, std)
+
+
+def _regular_axes(layout: Layout, field: Field, length: float, what: str) -> tuple[list[Axis], float]:
+    """With the `length` in their unit. Turning the pole changes no distance."""
+    grid = horizontal_of(layout, field)
+    if not isinstance(grid, Projected):
+        return measurable_axes(layout, field), length
+    axes = {axis.name: axis for axis in (*axes_of(layout, field, grid.dims), *grid.axes)}
+    if (factor := grid.units_in_km(length)) != 1:
+        message = f"{what}: the length {length:g} is below the grid's spacing in its own unit, so it is taken as km."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return [axes[dim] for dim in field.dims], length * factor
 
 
 def _vertical_root(neighbours: float, count: int) -> Array:

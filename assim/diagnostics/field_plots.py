@@ -13,9 +13,10 @@ from matplotlib.ticker import FuncFormatter
 from assim.diagnostics.canvas import ANALYSIS, FORECAST, OBSERVED, TRUTH, canvas, label, legend, plain, time_axis
 from assim.diagnostics.scores import estimate_group, observation_rows
 from assim.errors import InputError, suggest
-from assim.geometry.grid import axes_of, scattered_coordinates
+from assim.geometry.grid import axes_of
+from assim.geometry.recognition import horizontal_of
 from assim.observations.flags import Flag
-from assim.observations.interpolation import interpolation_matrix
+from assim.observations.interpolation import Interpolation
 from assim.problem.transforms import Scale
 from assim.state.conventions import NAMES, kind_of, sense_of, time_name
 from assim.state.layout import Layout
@@ -54,9 +55,10 @@ class FieldView:
         if "index" in self.rows and not self._result.attrs.get("operator"):
             return self.rows["index"].to_numpy(int)
         try:
-            matrix, flags = interpolation_matrix(self.rows, self.layout)
+            found = Interpolation.of(self.rows, self.layout)
         except InputError:  # An operator's observations need not have a place.
             return np.full(len(self.rows), -1)
+        matrix, flags = found.matrix, found.flags
         placed = (flags == Flag.USED) & (not self._result.attrs.get("operator"))
         return (
             np.where(placed, self.layout.cells[np.ravel(matrix.argmax(axis=1))], -1) if len(flags) else np.zeros(0, int)
@@ -85,7 +87,8 @@ class FieldView:
         return {dim: found[dim] for dim in dims}
 
     def title(self, place: dict[str, int]) -> str:
-        values = {dim: self.analysis[dim].values[index] for dim, index in place.items()}
+        labels = {dim: self.analysis[dim].values for dim in place}
+        values = {dim: labels[dim][index] if labels[dim].ndim == 1 else np.int64(index) for dim, index in place.items()}
         return plain(
             ", ".join(
                 f"{dim} {value:g}" if isinstance(value, np.number) else f"{dim} {value}"
@@ -197,8 +200,8 @@ def series(
 def _plane(view: FieldView) -> tuple[list[str], list[xr.DataArray]]:
     """The one or two dimensions to draw, and the coordinates along the figure's y and x."""
     field = view.layout.fields[view.name]
-    if scattered := scattered_coordinates(view.layout, field):
-        return list(map(str, scattered["latitude"].dims)), [scattered["latitude"], scattered["longitude"]]
+    if grid := horizontal_of(view.layout, field):
+        return list(grid.dims), [grid.first, grid.second] if grid.sphere else [grid.second, grid.first]
     labelled = tuple(dim for dim in field.dims if view.analysis[dim].dtype.kind not in "fiu")
     axes = [axis for axis in axes_of(view.layout, field, labelled) if len(axis.values) > 1]
     order = {"vertical": 0, "plain": 1, "latitude": 2, "longitude": 3}
@@ -295,9 +298,8 @@ def _mesh(axes: Axes, name: str, values: xr.DataArray, y: xr.DataArray, x: xr.Da
         return axes.pcolormesh(x.values[order], y.values, values.values[:, order], shading="nearest", **style)
     # The cells of a curvilinear grid may wrap around the globe or a pole, so each is drawn as a dot.
     east, north, colours = (part.transpose(*y.dims).values.ravel() for part in (x, y, values))
-    return axes.scatter(
-        _beside(east, east), north, max(1.0, min(40.0, 50_000 / len(east))), colours, marker="s", lw=0, **style
-    )
+    east = _beside(east, east) if kind_of(x.name, x.attrs) == "longitude" else east
+    return axes.scatter(east, north, max(1.0, min(40.0, 50_000 / len(east))), colours, marker="s", lw=0, **style)
 
 
 def _beside(longitudes: Array, grid: Array) -> Array:

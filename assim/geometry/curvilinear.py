@@ -1,51 +1,43 @@
-"""Finding points in the cells of a grid with two-dimensional latitudes and longitudes."""
+"""A grid with two-dimensional latitudes and longitudes, or x and y."""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from assim.geometry.horizontal import SLACK, Horizontal, Stencil, containing
 from assim.geometry.sphere import unit_vectors
 from assim.support.arrays import Array
 
 # Nearer to a pole than this latitude, a cell is no longer close to a quadrangle in longitude and latitude.
 _POLAR = 80.0
-_SLACK = 1e-4  # of a cell: about the rounding of float32 coordinates
-_CHUNK = 2**15
-
-Bracket = tuple[Array, Array, Array]
 
 
-def brackets(latitudes: Array, longitudes: Array, latitude: Array, longitude: Array) -> list[Bracket]:
-    """For a grid (J, I) and points (p,): what `Axis.bracket` gives, along each of the two dimensions.
+@dataclass(frozen=True)
+class Curvilinear(Horizontal):
+    """Bilinear within each quadrangle of neighbouring cells."""
 
-    Together the two weights are those of bilinear interpolation in the cell.
-    """
-    nodes = unit_vectors(latitudes, longitudes)
-    lower, upper, corners = _cells(nodes)
-    points = nodes.reshape(-1, 3)[corners]
-    known = np.flatnonzero(np.isfinite(points).all(axis=(0, 2)))
-    centres = points[:, known].mean(axis=0)
-    reach = 1.1 * np.linalg.norm(points[:, known] - centres, axis=-1).max(axis=0, initial=0.0)
-    tree = KDTree(centres)
+    def describe(self) -> str:
+        return f"curvilinear, by {self.first.name} and {self.second.name}"
 
-    cells, weights = np.zeros(len(latitude), int), np.full((2, len(latitude)), np.nan)
-    valid = np.flatnonzero((np.abs(latitude) <= 90) & np.isfinite(longitude) & (len(known) > 0))
-    for start in range(0, len(valid), _CHUNK):
-        waiting = valid[start : start + _CHUNK]
-        for ranks in (range(1, 2), range(2, 10), range(10, 100)):  # Thin cells have many nearer centres.
-            where = unit_vectors(latitude[waiting], longitude[waiting])
-            distances, nearest = tree.query(where, ranks, distance_upper_bound=reach.max())
-            rows, tried = np.nonzero(distances <= np.append(reach, -1)[nearest])
-            cell, row = known[nearest[rows, tried]], waiting[rows]
-            offsets = _offsets(
-                latitudes.flat[corners[:, cell]], longitudes.flat[corners[:, cell]], latitude[row], longitude[row]
-            )
-            fractions = _invert_bilinear(offsets)
-            inside = np.flatnonzero(np.isfinite(fractions).all(axis=0))[::-1]  # The nearest is assigned last.
-            cells[row[inside]], weights[:, row[inside]] = cell[inside], fractions[:, inside]
-            waiting = waiting[np.isnan(weights[0, waiting]) & np.isfinite(distances[:, -1])]
-    if not len(known):
-        return [(cells, cells, weight) for weight in weights]
-    return [(lower[axis, cells], upper[axis, cells], weights[axis]) for axis in (0, 1)]
+    def stencil(self, first: Array, second: Array) -> Stencil:
+        own_first, own_second = self.first.values.astype(float), self.second.values.astype(float)
+        nodes = self.points(own_first, own_second)
+        lower, upper, corners = _cells(nodes)
+        if not corners.size:
+            return Stencil.outside(len(first), 1)
+        around = nodes.reshape(-1, 3)[corners]
+        centres = around.mean(axis=0)
+
+        def fractions(cells: Array, rows: Array) -> Array:
+            own = own_first.flat[corners[:, cells]], own_second.flat[corners[:, cells]]
+            if self.sphere:
+                return _invert_bilinear(_offsets(*own, first[rows], second[rows])).T
+            return _invert_bilinear(own[0] - first[rows] + 1j * (own[1] - second[rows])).T
+
+        reach = 1.1 * np.linalg.norm(around - centres, axis=-1).max(axis=0)
+        cells, found = containing(centres, reach, self.points(first, second), fractions, 2)
+        rows, columns = (Stencil.between(lower[axis, cells], upper[axis, cells], found[:, axis]) for axis in (0, 1))
+        return rows.strided(nodes.shape[1]).times(columns)
 
 
 def _cells(nodes: Array) -> tuple[Array, Array, Array]:
@@ -94,7 +86,7 @@ def _invert_bilinear(corners: Array) -> Array:
             s, t = s - (miss.conj() * by_t).imag / area, t - (by_s.conj() * miss).imag / area
         miss = np.abs(origin + s * along_s + t * (along_t + s * twist))
         fractions = np.stack([s, t])
-        inside = (np.abs(fractions - 0.5) <= 0.5 + _SLACK).all(axis=0) & (miss <= _SLACK * np.abs(corners).max(axis=0))
+        inside = (np.abs(fractions - 0.5) <= 0.5 + SLACK).all(axis=0) & (miss <= SLACK * np.abs(corners).max(axis=0))
     # A point on an edge must not lean on the far side, which may be land.
-    fractions = np.where(np.abs(fractions - np.rint(fractions)) <= _SLACK, np.rint(fractions), fractions)
+    fractions = np.where(np.abs(fractions - np.rint(fractions)) <= SLACK, np.rint(fractions), fractions)
     return np.where(inside, fractions, np.nan)

@@ -1,7 +1,7 @@
 """The axes of a field's regular grid."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -10,6 +10,18 @@ from assim.errors import InputError
 from assim.state.conventions import NAMES, Kind, in_degrees, kind_of
 from assim.state.layout import Field, Layout
 from assim.support.arrays import Array
+
+# Dimensions of well-known models that only count cells.
+_GRID_DIMS = re.compile(
+    r"n_?(cells|edges?|vertices|face|node)|nele|ncol|nod2|(south_north|west_east)(_stag)?|(eta|xi)_(rho|u|v|psi)"
+)
+
+
+def unplaced(field: Field) -> str:
+    return (
+        f"The cells of '{field.name}' {field.dims} have no known position, so distances in km can't be measured. Give "
+        "it a latitude and a longitude as coordinates."
+    )
 
 
 @dataclass(frozen=True)
@@ -27,6 +39,10 @@ class Axis:
     def aliases(self) -> tuple[str, ...]:
         """The names under which a table may give positions along this axis."""
         return (self.name, self.label or self.name, *NAMES.get(self.kind, ()))
+
+    def as_longitude(self) -> "Axis":
+        values, period = _unwrapped(self.values)
+        return replace(self, values=values, kind="longitude", period=period, doubt="")
 
     def bracket(self, positions: Array) -> tuple[Array, Array, Array]:
         """The indices on either side of each position, and the second one's weight (NaN outside)."""
@@ -54,13 +70,23 @@ def _candidates(layout: Layout, field: Field, kind: Kind) -> list[xr.DataArray]:
         for name, coordinate in layout.coords.coords.items()
         if coordinate.dims and set(coordinate.dims) <= set(field.dims) and kind_of(name, coordinate.attrs) == kind
     ]
-    own = [c for c in found if c.name in field.dims] or [c for c in found if c.name in field.coordinates]
-    return own or found
+    axes = [c for c in found if c.name in field.dims]
+    if kind in NAMES:  # A cubed sphere's axes only pretend to be in degrees.
+        axes = [axis for axis in axes if not any(_belies(other, axis) for other in found)]
+        found = [c for c in found if c.name not in field.dims or any(c.name == axis.name for axis in axes)]
+    return axes or [c for c in found if c.name in field.coordinates] or found
+
+
+def _belies(other: xr.DataArray, axis: xr.DataArray) -> bool:
+    if other.ndim < 2 or axis.name not in other.dims or other.dtype.kind != "f" or axis.dtype.kind not in "fiu":
+        return False
+    apart = np.abs((in_degrees(other).variable - in_degrees(axis).variable + 180) % 360 - 180).values
+    return bool((apart > np.abs(np.diff(in_degrees(axis).values)).max(initial=1.0)).any())
 
 
 def coordinates_by_dim(layout: Layout, field: Field) -> dict[str, xr.DataArray]:
     """Each dimension's own coordinate, or a latitude, longitude or level that runs along it alone."""
-    found = {dim: layout.coords[dim] for dim in field.dims if dim in layout.coords}
+    found = {dim: layout.coords[dim] for dim in field.dims if dim in layout.coords and layout.coords[dim].ndim == 1}
     latitudes, longitudes, levels = (_candidates(layout, field, kind) for kind in ("latitude", "longitude", "vertical"))
     spanned = {dim for coordinate in (*latitudes, *longitudes) for dim in coordinate.dims}
     horizontal = [*latitudes[:1], *longitudes[:1]]
@@ -73,9 +99,9 @@ def coordinates_by_dim(layout: Layout, field: Field) -> dict[str, xr.DataArray]:
     return {str(c.dims[0]): c for c in levels if c.ndim == 1 and c.dims[0] not in spanned} | found
 
 
-def measurable_axes(layout: Layout, field: Field) -> list[Axis]:
-    """The field's axes, if distances can be taken along them."""
-    axes = axes_of(layout, field)
+def measurable_axes(layout: Layout, field: Field, skipped: tuple[str, ...] = ()) -> list[Axis]:
+    """The field's axes, other than the `skipped`, if distances can be taken along them."""
+    axes = axes_of(layout, field, skipped)
     if doubt := next((axis.doubt for axis in axes if axis.doubt), ""):
         raise InputError(doubt)
     kinds = sorted(axis.kind for axis in axes if axis.kind not in ("vertical", "time"))
@@ -85,6 +111,17 @@ def measurable_axes(layout: Layout, field: Field) -> list[Axis]:
             'A vertical coordinate is marked by the attribute axis="Z".'
         )
     return axes
+
+
+def labelled_dims(layout: Layout, field: Field) -> tuple[str, ...]:
+    """Those whose coordinate is text or the like, such as species."""
+    return tuple(dim for dim, own in coordinates_by_dim(layout, field).items() if own.dtype.kind not in "fiu")
+
+
+def kinds_by_dim(layout: Layout, field: Field) -> dict[str, Kind]:
+    coordinates = coordinates_by_dim(layout, field)
+    described = {dim: coordinates.get(dim, layout.coords.coords.get(dim)) for dim in field.dims}
+    return {dim: kind_of(dim, {}) if own is None else kind_of(own.name, own.attrs) for dim, own in described.items()}
 
 
 def axes_of(layout: Layout, field: Field, skipped: tuple[str, ...] = ()) -> list[Axis]:
@@ -112,6 +149,8 @@ def _axis(field: Field, dim: str, size: int, given: xr.DataArray | None) -> Axis
     doubt = ""
     if given is None and kind in NAMES:
         doubt = f"The dimension '{dim}' has no coordinate, so its distances are unknown. Give it one."
+    elif (given is None or given.dtype.kind in "iu") and _GRID_DIMS.fullmatch(dim.lower()):
+        doubt = unplaced(field)
     elif kind == "plain" and str(attrs.get("units", "")).lower().startswith("degree"):
         doubt = f"'{dim}' is in degrees. Set its units to degrees_north or degrees_east, to say which it is."
     return Axis(dim, values, kind, period, doubt, str(coordinate.name))
@@ -132,22 +171,28 @@ def _unwrapped(longitudes: Array) -> tuple[Array, float | None]:
     return values, 360.0 if 360.0 - np.ptp(values) <= 1.01 * np.abs(np.diff(np.sort(values))).max() else None
 
 
-def scattered_coordinates(layout: Layout, field: Field) -> dict[Kind, xr.DataArray]:
-    """The coordinates, by kind, of a field on a curvilinear grid or at stations. Empty for other fields."""
-    found = {kind_of(c.name, c.attrs): c for c in coordinates_by_dim(layout, field).values()}
-    if set(NAMES) <= set(found):
-        return {}
-    for kind in NAMES:
+def scattered_coordinates(layout: Layout, field: Field) -> list[xr.DataArray]:
+    """The latitude and the longitude of a field that has them, but not as its axes. Empty for other fields."""
+    found = []
+    for kind in ("latitude", "longitude"):
         if not (candidates := _candidates(layout, field, kind)):
-            return {}
-        first, *others = candidates
+            return []
+        found.append(candidates)
+    north, east = (candidates[0] for candidates in found)
+    if north.ndim == east.ndim == 1 and north.dims != east.dims:
+        return []
+    for kind, (first, *others) in zip(("latitude", "longitude"), found, strict=True):
         if others:
             raise InputError(
                 f"Both '{first.name}' and '{others[0].name}' could be the {kind} of '{field.name}'. Name one in the "
                 "field's coordinates attribute, or drop the other."
             )
-        found[kind] = in_degrees(first)
-    return found
+    # Models on a plane, and tools that cut files, leave zeros there.
+    return (
+        []
+        if north.size > 2 and not (north.values.any() or east.values.any())
+        else [in_degrees(north), in_degrees(east)]
+    )
 
 
 def planar_coordinates(layout: Layout, field: Field) -> list[xr.DataArray]:

@@ -3,19 +3,20 @@
 import copy
 import re
 from collections.abc import Mapping
-from functools import reduce
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from assim.errors import InputError, suggest
+from assim.geometry.vertical import counts_levels
+from assim.observations.heights import convert_heights
 from assim.observations.interpolation import rows_by_field
 from assim.observations.table import Observations, numeric_column
-from assim.state.conventions import NAMES, SENSES, Sense, kind_of, sense_of
+from assim.state.conventions import NAMES, kind_of
 from assim.state.layout import Layout
 from assim.state.times import in_calendar
-from assim.state.units import measures, require_conversion
+from assim.state.units import require_conversion
 from assim.support.arrays import Array
 
 
@@ -116,25 +117,6 @@ def _convert_values(observations: Observations, layout: Layout) -> None:
         observations.table["variance"] = numeric_column(observations.table, "variance") * factors**2
 
 
-def _sense(coordinate: xr.DataArray) -> Sense | None:
-    sense = sense_of(coordinate.name, coordinate.attrs)
-    length = sense == "depth" or measures(coordinate.attrs.get("units", ""), "m")
-    below_zero = (coordinate.values <= 0).all() and (coordinate.values < 0).any()
-    return "height" if length and below_zero else sense
-
-
-def _vertical_signs(coordinate: xr.DataArray) -> dict[str, float]:
-    """The names of columns that can stand for a vertical coordinate: 1 if they run its way, and -1 if against it."""
-    sense = _sense(coordinate)
-    if not sense:
-        return {}
-    signs = dict.fromkeys(SENSES[sense], 1.0)
-    opposite: dict[Sense, Sense] = {"depth": "height", "height": "depth"}
-    if sense in opposite:
-        signs |= dict.fromkeys(SENSES[opposite[sense]], -1.0)
-    return signs
-
-
 def _convert_positions(observations: Observations, layout: Layout) -> None:
     """Give the table a column in each coordinate's own name, unit and direction, where it has one that says as much."""
     given = observations.table.copy(deep=False)
@@ -143,21 +125,12 @@ def _convert_positions(observations: Observations, layout: Layout) -> None:
         if kind_of(column, {}) in NAMES and unit.lower().startswith("rad") and column in given:
             observations.table[column] = np.degrees(numeric_column(given, column))
     for name, coordinate in layout.coords.coords.items():
-        kind = kind_of(name, coordinate.attrs)
+        kind, namesake = kind_of(name, coordinate.attrs), columns.get(str(name).lower())
         if coordinate.ndim != 1 or coordinate.dtype.kind not in "fiu" or kind not in ("vertical", "plain"):
             continue
-        namesake = columns.get(str(name).lower())
-        if namesake is not None and namesake in observations.position_units:
+        if namesake in observations.position_units and not (kind == "vertical" and counts_levels(coordinate)):
             observations.table[namesake] = _in_units(observations, given, namesake, coordinate)
-        elif namesake is None and kind == "vertical":
-            signs = _vertical_signs(coordinate)
-            found = [
-                sign * _in_units(observations, given, columns[alias], coordinate)
-                for alias, sign in signs.items()
-                if alias in columns
-            ]
-            if found:  # Rows may differ in the column that they fill.
-                observations.table[name] = reduce(lambda first, other: np.where(np.isnan(first), other, first), found)
+    convert_heights(observations, layout, given)
 
 
 def _in_units(observations: Observations, table: pd.DataFrame, column: str, coordinate: xr.DataArray) -> Array:

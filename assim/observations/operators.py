@@ -13,9 +13,10 @@ from scipy import sparse
 from assim.coupling.checked import checked
 from assim.coupling.user_function import UserFunction
 from assim.errors import InputError
+from assim.geometry.horizontal import Stencil
 from assim.linalg.differences import directional_derivatives
 from assim.observations.flags import Flag
-from assim.observations.interpolation import interpolation_matrix, rows_by_field
+from assim.observations.interpolation import Interpolation, OnLevels, rows_by_field
 from assim.observations.table import Observations, numeric_column
 from assim.state.layout import Layout, as_numbers
 from assim.support.arrays import Array
@@ -62,6 +63,10 @@ class Operator(ABC):
         """A linear operator as a sparse matrix (rows, n)."""
         raise NotImplementedError
 
+    def stencils(self) -> Any:
+        """If it interpolates: each row's weights on the cells around it, as a sparse matrix."""
+        return None
+
     def elements(self) -> Array | None:
         """The one element of the state that each row looks at, if that is so."""
         return None
@@ -94,6 +99,10 @@ class MatrixOperator(Operator):
 
     matrix: Any  # (p, n), dense or CSR
     index: Array
+    interpolates: bool = False
+
+    def stencils(self) -> Any:
+        return self.matrix[self.index] if self.interpolates else None
 
     @cached_property
     def _compact(self) -> tuple[Array, Any]:
@@ -109,7 +118,7 @@ class MatrixOperator(Operator):
         return (matrix @ states[:, columns].T).T
 
     def select(self, rows: Array, time: Any) -> Operator:
-        return MatrixOperator(self.matrix, self.index[rows])
+        return MatrixOperator(self.matrix, self.index[rows], self.interpolates)
 
     def paired(self, states: Array, which: Array) -> Array:
         rows = self.matrix[self.index]
@@ -126,6 +135,40 @@ class MatrixOperator(Operator):
     def elements(self) -> Array | None:
         rows, columns = self.matrix[self.index].nonzero()
         return columns if np.array_equal(rows, np.arange(len(self.index))) else None
+
+
+@dataclass(frozen=True)
+class OwnLevels(Operator):
+    """Interpolation between each state's own levels. Where a row lies beyond those, it takes the nearest."""
+
+    fixed: Operator  # with the template's levels
+    varying: list[OnLevels]
+
+    @property
+    def linear(self) -> bool:
+        return False
+
+    def __call__(self, states: Array) -> Array:
+        values = np.array(self.fixed(states))
+        for own in self.varying:
+            for state, seen in zip(states, values, strict=True):
+                stencil = own.columns.times(own.levels.bracket(own.columns, own.targets, state)[0])
+                cells = own.levels.field.unpack(state).ravel()[stencil.cells]
+                found = np.sum(np.where(stencil.weights != 0, cells * stencil.weights, 0), axis=1)
+                seen[own.rows] = np.where(np.isnan(found), seen[own.rows], found)  # This state's would lean on land.
+        return values
+
+    def select(self, rows: Array, time: Any) -> Operator:
+        varying = []
+        for own in self.varying:
+            if len(kept := np.flatnonzero(np.isin(rows, own.rows))):
+                places = np.searchsorted(own.rows, rows[kept])
+                columns = Stencil(own.columns.cells[places], own.columns.weights[places])
+                varying.append(OnLevels(own.levels, kept, columns, own.targets[places]))
+        return OwnLevels(self.fixed.select(rows, time), varying)
+
+    def stencils(self) -> Any:
+        return self.fixed.stencils()
 
 
 @dataclass(frozen=True)
@@ -199,6 +242,9 @@ class Converting(Operator):
 
     def select(self, rows: Array, time: Any) -> Operator:
         return Converting(self.inner.select(rows, time), self.convert)
+
+    def stencils(self) -> Any:
+        return self.inner.stencils()
 
     def elements(self) -> Array | None:
         return self.inner.elements()
@@ -288,5 +334,7 @@ def build_operator(observations: Observations, layout: Layout) -> tuple[Operator
         return MatrixOperator(matrix, index), flags
     if "index" in table:
         return _index_operator(table, layout)
-    matrix, flags = interpolation_matrix(table, layout)
-    return MatrixOperator(matrix, np.arange(len(table))), flags
+    found = Interpolation.of(table, layout)
+    observations.notes = [*observations.notes, *found.notes]
+    operator = MatrixOperator(found.matrix, np.arange(len(table)), interpolates=True)
+    return OwnLevels(operator, found.varying) if found.varying else operator, found.flags

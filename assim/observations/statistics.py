@@ -167,5 +167,8 @@ class Completing(Operator):
         chosen = sparse.csr_array((np.ones(len(rows)), (rows, self.totals[rows])), (len(self.totals), size))
         return sparse.csr_array(sparse.diags_array(self.weights) @ self.inner.matrix_for(size) + chosen)
 
+    def stencils(self) -> Any:
+        return self.inner.stencils()
+
     def elements(self) -> Array | None:
         return self.inner.elements()

@@ -11,6 +11,7 @@ import xarray as xr
 
 from assim.coupling.user_function import Takes, UserFunction
 from assim.errors import InputError
+from assim.geometry.vertical import Measure
 from assim.state.layout import as_numbers
 from assim.state.times import as_times, require_same_calendar, to_numbers
 from assim.support.arrays import Array
@@ -78,6 +79,7 @@ class Observations:
         ):
             raise InputError('names must be a dict from variables to fields, as in {"TEMP": "sst"}.')
         self.names = names
+        self.measure: Measure | None = None  # of the rows' heights, once they are matched to levels that vary
         described = table.attrs if isinstance(table, pd.DataFrame) else {}
         self.position_units: dict[str, str] = described["units"] if isinstance(described.get("units"), dict) else {}
         self.notes: list[str] = described["notes"] if isinstance(described.get("notes"), list) else []

@@ -11,8 +11,10 @@ from assim.errors import InputError, suggest
 from assim.problem.background import read_background
 from assim.state.conventions import (
     MEMBER_NAMES,
+    NAMES,
     PRIOR_TIME,
     first_member,
+    kind_of,
     referenced,
     time_name,
     with_shared_time_units,
@@ -20,6 +22,7 @@ from assim.state.conventions import (
 from assim.state.fields import chosen
 from assim.state.fills import without_fills
 from assim.state.layout import Layout, as_dataset
+from assim.state.level_terms import term_names
 from assim.state.link import ATTRIBUTE, Link
 from assim.state.member_files import Place, Stored, as_paths, open_members, survey, template_of
 from assim.state.times import Times, as_times, to_numbers
@@ -85,7 +88,7 @@ class Prior:
         numbers = np.zeros(1) if self.times is None else self.times.numbers
         self.limits = np.nanmin([numbers[0], *to_numbers(edges)]), np.nanmax([numbers[-1], *to_numbers(edges)])
 
-        folding = _Folding(self._dim, numbers, aside, sea)
+        folding = _Folding(self._dim, numbers, [name for name in aside if not _places_cells(template, name)], sea)
         self.layout = Layout(folding(template))
         if paths:
             self.background = open_members(self.places, self.labels, template, shared, folding)
@@ -107,6 +110,12 @@ class Prior:
             link = replace(link, time=float(self.times.numbers[0]), analysis=True)
             group = group.assign_coords(time=group["time"].assign_attrs(link.attributes()).variable)
         return group.assign_coords(member=self.labels[: group.sizes["member"]]) if "member" in group.dims else group
+
+
+def _places_cells(template: xr.Dataset, name: Hashable) -> bool:
+    """Whether it says where the cells lie, which may change with the time."""
+    own = template[name]
+    return own.ndim > 1 and (kind_of(name, own.attrs) in NAMES or name in term_names(template.variables))
 
 
 def _in_memory(source: Any) -> xr.Dataset:

@@ -167,6 +167,7 @@ def _in_arrays(stated: Stated, parameters: Mapping[str, Parameter], first_releas
         max_failures=stated.max_failures,
         memories=list(stated.background.memories or [b""]) if model.traits.remembers else [],
         calibration=stated.calibration,
+        measure=observations.measure,
     )
     members = vector.members
     members = _padded(np.asarray(members), layout.size) if rows.totals and members is not None else members

@@ -16,6 +16,7 @@ from assim.coupling.model import Propagator
 from assim.covariance.model_error import ModelErrors
 from assim.covariance.roots import Root
 from assim.errors import InputError, NonFiniteError, RunError
+from assim.geometry.vertical import Measure
 from assim.linalg.differences import directional_derivatives
 from assim.observations.batches import Batch, Batches
 from assim.problem.bounds import Bounds
@@ -78,6 +79,7 @@ class System:
     memories: Sequence[Memory] = ()  # at the first time, if the model remembers: one for each member, or one for all
     stream: Stream = field(default_factory=lambda: Stream(0))  # for the model's own draws
     calibration: bool = False
+    measure: Measure | None = None  # by which rows are placed on levels that vary from column to column
     differencing: bool = False  # Runs stand for derivatives. They share one member, and are kept within the bounds.
 
     @property

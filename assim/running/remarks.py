@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from assim.localization.places import vertical_measure
 from assim.observations.flags import Flag
 from assim.problem.assembly import Assembled
 from assim.state.units import conversion
@@ -63,3 +64,15 @@ def of_failures(failures: Sequence[tuple[int, int, str, str]]) -> list[str]:
     return [
         f"Runs of the model that failed, and were done without: {len(failures)} (see failures). The first: {first}."
     ]
+
+
+def of_vertical_radius(problem: Assembled, radii: tuple[float, float | None] | None) -> list[str]:
+    """Levels that vary from column to column can be measured in several ways."""
+    system = problem.system
+    if not radii or radii[1] is None or not system.layout.level_recipes:
+        return []
+    if measure := vertical_measure(system.layout, system.measure, radii[1]):
+        return [
+            f"vertical_radius is a distance in {measure.quantity}" + (f", in {measure.unit}." if measure.unit else ".")
+        ]
+    return ["vertical_radius is a distance in the levels' own coordinate, or in their number if they have none."]

@@ -44,7 +44,8 @@ _MEANINGS = {
 def build_result(job: Job, recorder: Recorder, outcome: Outcome, measured: dict[str, Any]) -> xr.DataTree:
     """`measured` are attributes that say how the run went, such as its time."""
     described = {"method": job.method.name, "method_settings": job.method.model_dump_json(), "seed": job.seed}
-    result = _tree(job.problem, recorder, outcome, {**job.attrs, **described, **measured})
+    problem = job.problem.remarking(remarks.of_vertical_radius(job.problem, job.method.radii()))
+    result = _tree(problem, recorder, outcome, {**job.attrs, **described, **measured})
     return job.relabel(result) if job.relabel else result
 
 

@@ -7,8 +7,10 @@ from typing import Any, Literal
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from assim.state.member import RESTARTS
 from assim.state.units import measures
 
 Kind = Literal["longitude", "latitude", "vertical", "time", "plain"]
@@ -29,7 +31,15 @@ VERTICAL_NAMES = ("level", "lev", "layer", *(name for names in SENSES.values() f
 MEMBER_NAMES = ("member", "number", "realization", "ens", "ensemble", "ensemble_member", "member_id")
 _TIME_NAMES = ("valid_time", "time", "time_counter", "ocean_time")
 _UNITS: dict[Kind, str] = {"longitude": r"degrees?[_ ]?e(ast)?", "latitude": r"degrees?[_ ]?n(orth)?"}
-_REFERENCES = ("bounds", "climatology", "grid_mapping", "coordinates", "cell_measures")
+_REFERENCES = (
+    "bounds", "climatology", "grid_mapping", "coordinates", "cell_measures",
+    "node_coordinates", "face_coordinates", "edge_coordinates", "face_node_connectivity", "edge_node_connectivity",
+)  # fmt: skip
+# The dimensions that count the levels of WRF, ROMS, FVCOM, MPAS, CAM and ADCIRC's kin.
+_LEVEL_DIMS = re.compile(r"bottom_top(_stag)?|s_rho|s_w|sigl(ay|ev)|nvertlevels(p1)?|ilev")
+_MPAS_POSITION = re.compile(r"(lat|lon)(Cell|Edge|Vertex)")  # in radians, with no attributes
+# Each face's nodes, in the files of FVCOM, ADCIRC, WAVEWATCH, MPAS and ICON.
+FACE_NODES = ("nv", "element", "tri", "verticesOnCell", "cellsOnVertex", "vertex_of_cell")
 
 
 def kind_of(name: Hashable, attrs: Mapping[Any, Any]) -> Kind:
@@ -37,6 +47,8 @@ def kind_of(name: Hashable, attrs: Mapping[Any, Any]) -> Kind:
     label, standard = str(name).lower(), str(attrs.get("standard_name", ""))
     if name == PRIOR_TIME:
         return "time"
+    if found := _MPAS_POSITION.fullmatch(str(name)):
+        return "latitude" if found[1] == "lat" else "longitude"
     for kind, pattern in _UNITS.items():
         if re.fullmatch(pattern, str(attrs.get("units", "")).lower()):
             return kind
@@ -45,7 +57,8 @@ def kind_of(name: Hashable, attrs: Mapping[Any, Any]) -> Kind:
         if standard == kind or (named and not standard.startswith("grid_")):
             return kind
     marked = attrs.get("axis") == "Z" or "positive" in attrs or standard in ("depth", "height", "altitude")
-    return "vertical" if marked or label in VERTICAL_NAMES else "plain"
+    marked |= standard == "air_pressure" or "formula_terms" in attrs
+    return "vertical" if marked or label in VERTICAL_NAMES or _LEVEL_DIMS.fullmatch(label) else "plain"
 
 
 def sense_of(name: Hashable, attrs: Mapping[Any, Any]) -> Sense | None:
@@ -126,9 +139,39 @@ def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
         position = kind_of(name, variable.attrs) in NAMES and variable.ndim > 0 and widest > 1
         marked = {"grid_mapping_name", "flag_values", "flag_masks"} & set(variable.attrs)
         edges = str(name).endswith(("_bnds", "_bounds"))
-        return name in described or position or bool(marked) or edges or variable.dtype.kind not in "fiubc"
+        known = name in described or position or bool(marked) or edges or _describes_mesh(name, variable)
+        return known or variable.dtype.kind not in "fiubc"
 
-    return dataset.set_coords([name for name, variable in dataset.data_vars.items() if describes(name, variable)])
+    dataset = dataset.set_coords([name for name, variable in dataset.data_vars.items() if describes(name, variable)])
+    return _with_written_times(dataset)
+
+
+def _describes_mesh(name: Hashable, variable: xr.DataArray) -> bool:
+    role, whole = str(variable.attrs.get("cf_role", "")), variable.dtype.kind in "iu" and variable.ndim >= 2
+    listed = (whole and name in (*FACE_NODES, "nbe")) or name == "nEdgesOnCell"
+    return listed or role.endswith(("_topology", "_connectivity")) or bool(_MPAS_POSITION.fullmatch(str(name)))
+
+
+def _with_written_times(dataset: xr.Dataset) -> xr.Dataset:
+    """WRF and MPAS write their times as text beside a bare dimension, and ICON as numbers such as 20010304.5."""
+    for name, variable in dataset.coords.items():
+        if variable.attrs.get("units") == "day as %Y%m%d.%f" and variable.dtype.kind == "f":
+            days = pd.to_datetime(variable.values.astype(int).ravel().astype(str), format="%Y%m%d", errors="coerce")
+            dates = days.to_numpy("datetime64[us]") + np.rint(variable.values.ravel() % 1 * 86400).astype("m8[s]")
+            if not np.isnat(dates).any():
+                dataset = dataset.assign_coords({name: (variable.dims, dates.reshape(variable.shape))})
+    texts = (dataset[name] for name in ("Times", "xtime") if name in dataset.variables)
+    text = next((own for own in texts if own.dtype.kind in "SUO" and "Time" in own.dims), None)
+    if text is None or "Time" in dataset.variables:
+        return dataset
+    if (members := member_dim(dataset)) in text.dims:
+        text = text.isel({members: 0})
+    rows = text.transpose("Time", ...).values.reshape(text.sizes["Time"], -1).astype(str)
+    try:
+        dates = np.array(["".join(row).strip().replace("_", "T") for row in rows], "datetime64[us]")
+    except ValueError:  # Such as the 30th of February, in a calendar that the file does not name.
+        return dataset
+    return dataset if np.isnat(dates).any() else dataset.assign_coords(Time=dates)
 
 
 def with_members(dataset: xr.Dataset) -> xr.Dataset:
@@ -137,7 +180,23 @@ def with_members(dataset: xr.Dataset) -> xr.Dataset:
         return dataset
     if dim != "member":
         dataset = dataset.drop_vars("member", errors="ignore").rename({dim: "member"})
+    # Joining whole files gives each member a copy of the grid.
+    copies = {
+        name: grid.variable.isel(member=0)
+        for name, grid in dataset.coords.items()
+        if "member" in grid.dims
+        and name != RESTARTS
+        and (grid.ndim > 1 or {"cf_role", "grid_mapping_name"} & set(grid.attrs))
+        if all_alike(grid)
+    }
+    dataset = dataset.assign_coords(copies)
     return dataset.set_coords([name for name, field in dataset.data_vars.items() if "member" not in field.dims])
+
+
+def all_alike(variable: xr.DataArray) -> bool:
+    """Whether all members have the same values."""
+    first = variable.variable.isel(member=0)
+    return all(first.equals(variable.variable.isel(member=number)) for number in range(1, variable.sizes["member"]))
 
 
 def first_member(dataset: xr.Dataset) -> xr.Dataset:
@@ -151,5 +210,6 @@ def first_member(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def in_degrees(coordinate: xr.DataArray) -> xr.DataArray:
-    radians = str(coordinate.attrs.get("units", "")).lower() in ("rad", "radian", "radians")
+    unstated = "rad" if _MPAS_POSITION.fullmatch(str(coordinate.name)) else ""
+    radians = str(coordinate.attrs.get("units", unstated)).lower() in ("rad", "radian", "radians")
     return coordinate.copy(data=np.degrees(coordinate.values)) if radians else coordinate

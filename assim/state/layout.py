@@ -12,6 +12,7 @@ import xarray as xr
 
 from assim.errors import InputError
 from assim.state.conventions import referenced, with_coordinates, with_members
+from assim.state.level_terms import recipes
 from assim.support.arrays import Array
 
 UNNAMED_FIELD = "x"
@@ -62,6 +63,7 @@ class Field:
     first_cell: int  # Cells are numbered through all fields, masked ones included.
     attrs: Mapping[str, Any]
     coordinates: tuple[str, ...] = ()  # those that its file names for it
+    mapping: tuple[str, ...] = ()  # and its grid mapping
 
     def pack(self, values: Array) -> Array:
         """(..., *shape) -> (..., unmasked cells)."""
@@ -101,6 +103,11 @@ class Layout:
         self._tail = np.zeros(0, int)
         for name, variable in template.data_vars.items():
             self._add(str(name), variable)
+        # Where levels depend on the state, the template's decide which rows lie inside, and how far apart cells are.
+        variables = {name: variable for name, variable in template.variables.items() if name != "time"}
+        self.level_recipes = recipes(variables)
+        terms = {name for recipe in self.level_recipes for name in recipe.terms.values()}
+        self.level_terms = {name: as_numbers(template[name].values, name).copy() for name in terms & set(self.fields)}
         single = all(variable.dtype == np.float32 for variable in template.data_vars.values())
         self.dtype = np.dtype(np.float32 if single and self.fields else np.float64)
 
@@ -121,6 +128,7 @@ class Layout:
             sum(math.prod(field.shape) for field in self.fields.values()),
             {key: value for key, value in variable.attrs.items() if key not in STALE_ATTRIBUTES},
             tuple(referenced(variable, "coordinates")),
+            tuple(referenced(variable, "grid_mapping")),
         )
         self.size += count
 

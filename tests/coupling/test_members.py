@@ -61,7 +61,9 @@ def test_whole_runs_follow_the_path_through_the_restart(method):
     np.testing.assert_allclose(result["analysis_spread"]["x"], std, rtol=1e-4)
 
 
-@pytest.mark.parametrize("method", [assim.LMEnKS(members=3, iterations=150), assim.LMEnKS(members=10, radius=3)], ids=repr)
+@pytest.mark.parametrize(
+    "method", [assim.LMEnKS(members=3, iterations=150), assim.LMEnKS(members=10, radius=3)], ids=repr
+)
 def test_sampled_steps_follow_it_too(method):
     result, (mean, std) = assim.run(problem(), method), exact()
     assert result.attrs["status"] == "converged"
@@ -80,7 +82,9 @@ def test_a_filter_keeps_each_members_own_restart():
         shift = (vectors / values) @ vectors.T @ anomalies @ (y - members.mean(axis=0)) / 0.04
         members = members.mean(axis=0) + (shift + (vectors * np.sqrt(6 / values)) @ vectors.T) @ anomalies
     np.testing.assert_allclose(result["ensemble"]["x"], members, atol=1e-8)
-    np.testing.assert_allclose(*([own["stored"] for own in side] for side in (assim.restarts(result), restarts)), atol=1e-8)
+    np.testing.assert_allclose(
+        *([own["stored"] for own in side] for side in (assim.restarts(result), restarts)), atol=1e-8
+    )
 
 
 def noisy(x, restart, rng, member):
@@ -134,7 +138,9 @@ def test_each_member_and_interval_has_its_own_stream(takes):
         return x + rng.normal(size=x.shape)
 
     start = {"background": [0.0], "background_error": Diagonal(std=1e-9), "times": range(5)}
-    runs = [assim.run(Problem(model=Function(walk, takes=takes), **start), assim.ETKF(members=800), seed=s) for s in (0, 1)]
+    runs = [
+        assim.run(Problem(model=Function(walk, takes=takes), **start), assim.ETKF(members=800), seed=s) for s in (0, 1)
+    ]
     assert "warning" not in runs[0].attrs
     np.testing.assert_allclose(runs[0]["analysis_spread"]["x"].values[1:, 0], np.sqrt([1, 2, 3, 4]), rtol=0.1)
     assert abs(np.corrcoef(*(run["ensemble"]["x"].values[:, 0] for run in runs))[0, 1]) < 0.15
@@ -173,7 +179,12 @@ def test_a_restart_comes_back_as_it_was():
     content = {
         "plain": [None, True, 2**70, float("inf"), "ü", b"\0\xff", (1, 2)],
         3: {(1, 2): np.float32(0.1), "when": np.datetime64("2001-03-04")},
-        "arrays": [np.asfortranarray(np.arange(6).reshape(2, 3)), np.array(["a", "bc"]), np.zeros((0, 2)), np.array(1j)],
+        "arrays": [
+            np.asfortranarray(np.arange(6).reshape(2, 3)),
+            np.array(["a", "bc"]),
+            np.zeros((0, 2)),
+            np.array(1j),
+        ],
         "masked": np.ma.masked_less([1.0, -1.0], 0),
         "field": field,
     }
@@ -212,7 +223,9 @@ def snowy(count=None):
 
 
 def ageing(state):
-    return state.assign(depth=0.9 * state.depth + 0.01 * state.age.sum("layer"), age=(state.age + 1).T, frozen=~state.frozen)
+    return state.assign(
+        depth=0.9 * state.depth + 0.01 * state.age.sum("layer"), age=(state.age + 1).T, frozen=~state.frozen
+    )
 
 
 CARRIED = ["age", "kind", "frozen", "gaps"]

@@ -34,7 +34,9 @@ def minimum(background=(0.3, 0.6)):
     def residuals(flat):
         x = flat.reshape(5, 2)
         errors = x[1:] - [step(state) for state in x[:-1]]
-        return np.r_[np.linalg.solve(np.linalg.cholesky(B), x[0] - background), errors.ravel() / 0.3, (x - Y).ravel() / 0.3]
+        return np.r_[
+            np.linalg.solve(np.linalg.cholesky(B), x[0] - background), errors.ravel() / 0.3, (x - Y).ravel() / 0.3
+        ]
 
     found = least_squares(residuals, np.full(10, 0.5), bounds=(0, 1), xtol=1e-14, ftol=1e-14)
     return found.x.reshape(5, 2), found.cost

@@ -109,7 +109,10 @@ def test_4dvar_leaves_them_out(settings):
     bounds = {"x": (-50, 50)} if settings.get("bounds") else None
     method = assim.LMEnKS(members=100, **{key: value for key, value in settings.items() if key != "bounds"})
     result = assim.run(CASE.problem(model=model, observations=rows, bounds=bounds, max_failures=0.2), method)
-    (mean, spread), (expected, std) = estimate(result), estimate(assim.run(CASE.problem(observations=rows), assim.RTS()))
+    (mean, spread), (expected, std) = (
+        estimate(result),
+        estimate(assim.run(CASE.problem(observations=rows), assim.RTS())),
+    )
     assert result.attrs["status"] == "converged"
     assert any(during.startswith("iteration") for during in result["failures"]["during"].values)
     assert (np.abs(mean - expected) < 0.1 * std).all()

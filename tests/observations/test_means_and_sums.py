@@ -55,9 +55,13 @@ def problem(rows=ROWS, observing=None, **changes):
     return Problem(observations=Observations(rows, std=0.1, **observing or {}), **arguments | changes)
 
 
-@pytest.mark.parametrize("observing", [{}, {"operator": np.eye(2)}, {"operator": lambda x: x}], ids=["index", "matrix", "f"])
 @pytest.mark.parametrize(
-    "method", [assim.RTS(), assim.LM(), assim.LMEnKS(), assim.Robust(loss="l2"), assim.ESMDA(stochastic=False)], ids=repr
+    "observing", [{}, {"operator": np.eye(2)}, {"operator": lambda x: x}], ids=["index", "matrix", "f"]
+)
+@pytest.mark.parametrize(
+    "method",
+    [assim.RTS(), assim.LM(), assim.LMEnKS(), assim.Robust(loss="l2"), assim.ESMDA(stochastic=False)],
+    ids=repr,
 )
 def test_smoothers_give_the_dense_solution(method, observing):
     result, (mean, std) = assim.run(problem(observing=observing), method), exact()
@@ -114,7 +118,9 @@ def test_a_chain_cut_between_intervals_equals_the_whole():
     whole = assim.run(problem(rows, model_error=None), assim.ETKF(members=5))
     first = assim.run(problem(rows, model_error=None, times=TIMES[:4]), assim.ETKF(members=5))
     given = {"background": first["ensemble"], "background_error": None, "model_error": None, "times": TIMES[3:]}
-    np.testing.assert_allclose(estimate(assim.run(problem(rows, **given), assim.ETKF()))[0], estimate(whole)[0][3:], atol=1e-9)
+    np.testing.assert_allclose(
+        estimate(assim.run(problem(rows, **given), assim.ETKF()))[0], estimate(whole)[0][3:], atol=1e-9
+    )
 
 
 def test_intervals_beyond_the_times_are_left_out_and_told():
@@ -132,7 +138,9 @@ def test_the_default_times_include_the_starts():
 
 def test_statistic_alone_is_the_users_own():
     rows = pd.DataFrame({"time": [1, 2], "statistic": ["max", "mean"], "index": 0, "value": 1.0})
-    with_it, without = (estimate(assim.run(problem(table), assim.KF())) for table in (rows, rows.drop(columns="statistic")))
+    with_it, without = (
+        estimate(assim.run(problem(table), assim.KF())) for table in (rows, rows.drop(columns="statistic"))
+    )
     np.testing.assert_array_equal(with_it, without)
 
 

@@ -41,7 +41,9 @@ def exact_flow():
 def test_observed_outputs(method):
     result, (mean, std) = assim.run(draining(), method), exact_flow()
     np.testing.assert_allclose(result["analysis"]["flow"], [np.nan, *mean], atol=1e-3)
-    np.testing.assert_allclose(result["analysis_spread"]["flow"], [np.nan, *std], rtol=0.15 if method.name == "lm_enks" else 1e-3)
+    np.testing.assert_allclose(
+        result["analysis_spread"]["flow"], [np.nan, *std], rtol=0.15 if method.name == "lm_enks" else 1e-3
+    )
 
 
 def test_outputs_in_every_form_and_through_a_chain():
@@ -50,7 +52,9 @@ def test_outputs_in_every_form_and_through_a_chain():
         return state.assign(x=0.8 * state.x, flow=0.2 * state.x.sum())
 
     models = [basin, Function(basin, takes="ensemble"), Function(labelled, takes="dataset")]
-    results = [assim.run(draining(model, model_error=None), assim.ETKF(members=5), keep_members=True) for model in models]
+    results = [
+        assim.run(draining(model, model_error=None), assim.ETKF(members=5), keep_members=True) for model in models
+    ]
     for other in results[1:]:
         xr.testing.assert_allclose(other["members"].to_dataset(), results[0]["members"].to_dataset())
 
@@ -86,7 +90,9 @@ def test_gauges_beside_a_grid_localize():
 
 
 @pytest.mark.parametrize(
-    "error", [Diagonal(std={"a": 2.0}), Spatial(std={"a": 2.0}, length={"a": 1.0}), {"a": Dense(4 * np.eye(5))}], ids=repr
+    "error",
+    [Diagonal(std={"a": 2.0}), Spatial(std={"a": 2.0}, length={"a": 1.0}), {"a": Dense(4 * np.eye(5))}],
+    ids=repr,
 )
 def test_errors_for_some_fields_only(error):
     fields = xr.Dataset({"b": ("i", np.ones(5)), "a": ("i", np.zeros(5))}, {"i": np.arange(5)})
@@ -109,11 +115,15 @@ def test_a_transformed_field(method, kind):
 
     given = {"background": [0.4], "background_error": Diagonal(std=1), "model_error": Diagonal(std=0.4)}
     rows = Observations.from_array(range(4), y, std=0.05)
-    result = assim.run(Problem(model=assim.models.Linear([[0.7]]), observations=rows, transforms={"x": kind}, **given), method)
+    result = assim.run(
+        Problem(model=assim.models.Linear([[0.7]]), observations=rows, transforms={"x": kind}, **given), method
+    )
     expected = back(least_squares(residuals, np.zeros(4)).x)
     np.testing.assert_allclose(result["analysis"]["x"].values[:, 0], expected, rtol=0.02)
     np.testing.assert_allclose(result["observations"]["analysis"], result["analysis"]["x"].values[:, 0])
-    ahead = assim.forecast(Problem(model=lambda x: 0.7 * x, times=range(2), transforms={"x": kind}, **given), result, [4])
+    ahead = assim.forecast(
+        Problem(model=lambda x: 0.7 * x, times=range(2), transforms={"x": kind}, **given), result, [4]
+    )
     assert (ahead["ensemble"]["x"] > 0).all()
 
 
@@ -125,7 +135,9 @@ def test_a_transformed_prior_in_the_models_units(dtype):
         "angle": Parameter(mean=10, std=1, transform="logit"),
     }
     given = {"background": np.zeros(1, dtype), "background_error": Diagonal(std=1), "times": range(2)}
-    problem = Problem(model=lambda x, rate, part, angle: x + rate, parameters=priors, bounds={"angle": (-90, 90)}, **given)
+    problem = Problem(
+        model=lambda x, rate, part, angle: x + rate, parameters=priors, bounds={"angle": (-90, 90)}, **given
+    )
     result = assim.run(problem, assim.ETKF(members=2000))
     members, centre, spread = (result[name] for name in ("ensemble", "analysis", "analysis_spread"))
     assert [centre[name].values[-1] for name in priors] == pytest.approx([3, 0.9, 10], rel=1e-4)
@@ -180,7 +192,9 @@ def test_a_field_of_parameters(method, source):
 @pytest.mark.parametrize("takes", ["member", "ensemble", "dataset"])
 def test_a_field_of_parameters_localizes_and_goes_on(takes):
     model = Function(lambda x, source: x + np.nan_to_num(source), takes=takes)
-    members = xr.DataArray(np.random.default_rng(0).normal(0, 0.1, (12, 16)), {"member": range(12), "site": SITES}, name="x")
+    members = xr.DataArray(
+        np.random.default_rng(0).normal(0, 0.1, (12, 16)), {"member": range(12), "site": SITES}, name="x"
+    )
     result = assim.run(heated(model=model, background=members, background_error=None), assim.LETKF(radius=2))
     moved = np.abs(result["analysis"]["source"][-1] - 0.5).values > 1e-9
     assert np.flatnonzero(moved).tolist() == [4, 5, 6, 11, 12, 13]

@@ -56,7 +56,9 @@ def test_a_bound_that_binds(method):
 
 
 def test_rows_choose_their_predictions():
-    expected = assim.calibrate(lambda size, rate: decay(size, rate)[[2, 9]], PRIORS, Observations({"value": Y[[2, 9]]}, std=0.05))
+    expected = assim.calibrate(
+        lambda size, rate: decay(size, rate)[[2, 9]], PRIORS, Observations({"value": Y[[2, 9]]}, std=0.05)
+    )
     dates = np.array(["2001-01-01", "2001-02-01"], "datetime64[us]")
     for forward, table in [
         (decay, {"index": [9, 2], "value": Y[[9, 2]], "time": dates}),
@@ -110,7 +112,9 @@ def sampled(k):
 def test_a_field(method, error):
     y, x = (grid.ravel() for grid in np.mgrid[:12, :10])
     prior = np.exp(-((y[:, None] - y) ** 2 + (x[:, None] - x) ** 2) / 8)
-    mean, _ = linear_posterior(lambda z: (z, sampled(np.exp(z).reshape(12, 10))), np.zeros(120), prior, WELLS["value"], 0.1)
+    mean, _ = linear_posterior(
+        lambda z: (z, sampled(np.exp(z).reshape(12, 10))), np.zeros(120), prior, WELLS["value"], 0.1
+    )
     priors = {"k": Parameter(mean=FIELD, std=1, length=2, transform="log")}
     result = assim.calibrate(sampled, priors, Observations(WELLS, std=0.1), method)
     assert result["analysis"]["k"].dims == ("y", "x")

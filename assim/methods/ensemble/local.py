@@ -11,12 +11,15 @@ from pydantic import Field, model_validator
 from assim.engine.base import Handle
 from assim.engine.ensemble import Tiles, as_slice
 from assim.engine.regroup import Regrouping
+from assim.geometry.projected import Projected
 from assim.linalg.gain import Gain
-from assim.localization.places import Frame
+from assim.localization.places import Frame, vertical_measure
 from assim.localization.tapers import Group, Sites, Taper
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations, suits_iteration
+from assim.observations.interpolation import column_named
 from assim.problem.system import System
+from assim.state.conventions import NAMES
 from assim.support.arrays import Array, plain
 from assim.support.random import Stream
 from assim.support.settings import Settings
@@ -41,7 +44,15 @@ class MaybeLocalized(Settings):
 
 
 def taper_for(system: System, radius: float, vertical_radius: float | None) -> Taper:
-    return Taper(Frame(system.layout, vertical_radius is not None), radius, vertical_radius)
+    on_sphere = all(column_named(system.places, *names) for names in NAMES.values())
+
+    def in_km(grid: Projected) -> bool:
+        return grid.rotated or on_sphere or grid.units_in_km(radius) != 1
+
+    measure = vertical_radius and vertical_measure(system.layout, system.measure, vertical_radius)
+    frame = Frame(system.layout, vertical_radius is not None, measure or None, in_km)
+    frame.require_known(system.places)
+    return Taper(frame, radius, vertical_radius)
 
 
 def observation_positions(system: System, taper: Taper, k: int | None) -> Array:
