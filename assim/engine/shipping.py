@@ -1,9 +1,11 @@
 """Packing a user's model for workers that may not be able to import it."""
 
+import copyreg
+import functools
 import pickle
 import sys
 import sysconfig
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,23 @@ from typing import Any
 import cloudpickle
 
 from assim.errors import InputError
+
+
+def _cached_anew(function: Callable[..., Any], settings: dict[str, Any]) -> Callable[..., Any]:
+    return functools.lru_cache(**settings)(function)
+
+
+def _reduce_cached(cached: Any) -> Any:
+    """A function under `functools.cache` goes by its name. A user's goes as code, and each worker fills its cache."""
+    module = cached.__module__
+    listed = any(f"{module}.".startswith(f"{name}.") for name in cloudpickle.list_registry_pickle_by_value())
+    if listed or module == "__main__" or module not in sys.modules or "<locals>" in cached.__qualname__:
+        return _cached_anew, (cached.__wrapped__, cached.cache_parameters())
+    return cached.__reduce__()
+
+
+# For every pickler, since Dask also passes a problem from worker to worker.
+copyreg.pickle(type(functools.cache(print)), _reduce_cached)
 
 
 def pack(value: Any, by_value: Collection[str]) -> bytes:
