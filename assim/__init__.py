@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from assim.methods.variational.lm_enks import LMEnKS
     from assim.observations.table import Observations
     from assim.offline.analyze import analyze
-    from assim.problem.background import restarts
+    from assim.problem.background import restarts, with_restart
     from assim.problem.calibration import Calibration
     from assim.problem.constraints import Constraint
     from assim.problem.parameters import Parameter
@@ -54,7 +54,7 @@ _HOMES = {
     "problem.parameters": ["Parameter"],
     "problem.problem": ["Problem"],
     "problem.calibration": ["Calibration"],
-    "problem.background": ["restarts"],
+    "problem.background": ["restarts", "with_restart"],
     "running.calibrate": ["calibrate"],
     "covariance.spatial": ["Spatial"],
     "diagnostics.scores": ["diagnose"],
@@ -141,6 +141,7 @@ __all__ = [
     "run",
     "smooth",
     "sweep",
+    "with_restart",
 ]  # fmt: skip
 
 

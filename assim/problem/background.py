@@ -1,6 +1,6 @@
 """The background as users give it: fields, an ensemble, files, or the end of an earlier run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from assim.state.fields import NETCDF_LOCK, chosen, opened
 from assim.state.fills import without_fills
 from assim.state.layout import Layout, as_dataset
 from assim.state.link import ATTRIBUTE, Link, time_of
-from assim.state.member import RESTARTS, ROLE, Memory, carried_values, memory_of, restarts_in
+from assim.state.member import RESTARTS, ROLE, Memory, carried_values, memory_of, restarts_in, with_memories
 from assim.state.member_files import Stored, as_paths, open_background, read_whole
 from assim.state.result_files import MODE, open_result
 from assim.support.arrays import Array
@@ -141,3 +141,16 @@ def restarts(result: xr.DataTree | xr.Dataset) -> list[dict[Any, Any]]:
     if found is None:
         raise InputError("This holds no restarts. They are in the ensemble of a result whose model keeps one.")
     return found
+
+
+def with_restart(fields: xr.Dataset, restart: Mapping[Any, Any] | Sequence[Mapping[Any, Any]]) -> xr.Dataset:
+    """The `fields` as a background whose members start from `restart`: one dict for all, or a list with one each."""
+    fields = as_dataset(fields, "The background").drop_vars(RESTARTS, errors="ignore")
+    count = fields.sizes.get("member", 1)
+    each = [restart] * count if isinstance(restart, Mapping) else restart
+    if not isinstance(each, Sequence) or len(each) != count or not all(isinstance(own, Mapping) for own in each):
+        raise InputError(f"restart must be a dict, or a list of {count}: one for each member of the fields.")
+    table = with_memories(xr.Dataset(), [memory_of(own, {}) for own in each], xr.Dataset())
+    return fields.assign_coords(
+        (table if "member" in fields.dims else table.isel(member=0, missing_dims="ignore")).coords
+    )
