@@ -12,6 +12,8 @@ from typing import Any
 
 from assim.errors import InputError, suggest
 
+_OF_EXAMPLES = ("fair", "flopy", "modflowapi", "spotpy", "veros")
+
 
 @contextmanager
 def _importing_from(folder: Path) -> Iterator[None]:
@@ -44,6 +46,13 @@ def _forget_neighbours(names: set[str], folder: Path) -> None:
             del sys.modules[name]
 
 
+def _cause(error: Exception) -> str:
+    cause = f"{type(error).__name__}: {error}"
+    if isinstance(error, ModuleNotFoundError) and str(error.name).partition(".")[0] in _OF_EXAMPLES:
+        return f"{cause}. Install the examples' models with: pip install 'assim[examples]'"
+    return cause
+
+
 def load_function(reference: str, key: str) -> Callable[..., Any]:
     """The function or class that `module:function` or `file.py:function` names."""
     source, colon, name = reference.rpartition(":")
@@ -54,7 +63,7 @@ def load_function(reference: str, key: str) -> Callable[..., Any]:
         with _importing_from(Path(source).parent if is_file else Path.cwd()):
             module = _run_file(Path(source)) if is_file else importlib.import_module(source)
     except Exception as error:
-        raise InputError(f"'{key}': {source} can't be loaded: {type(error).__name__}: {error}") from error
+        raise InputError(f"'{key}': {source} can't be loaded: {_cause(error)}") from error
     functions = {label: value for label, value in vars(module).items() if callable(value)}
     if name not in functions:
         raise InputError(f"'{key}': {source} has no function or class '{name}'. {suggest(name, functions)}")
@@ -81,4 +90,4 @@ def called(reference: str, key: str) -> Any:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"'{key}' raised {type(error).__name__}: {error}") from error
+        raise InputError(f"'{key}' raised {_cause(error)}") from error
