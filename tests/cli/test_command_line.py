@@ -139,11 +139,20 @@ def test_init_lists_copies_and_never_overwrites(command):
 
 @pytest.mark.parametrize("name", [name for name in shipped("experiment") if name != "pacific_sst"])
 def test_every_shipped_experiment_passes_check(command, name):
-    if name == "modflow" and not shutil.which("mf6"):
-        pytest.skip("MODFLOW 6's mf6 is not on the PATH.")
-    status, out, _ = command("check", name)
+    if name.startswith("modflow") and not shutil.which("mf6"):
+        pytest.skip("MODFLOW 6 is absent: mf6 is not on PATH.")
+    status, out, err = command("check", name)
+    if "assim[examples]" in err:
+        pytest.skip(err.strip())
     assert status == 0
     assert "memory" in out
+
+
+def test_an_example_whose_package_is_absent_says_how_to_install_it(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "fair", None)
+    status, _, err = command("run", "fair_calibration")
+    assert status == 2
+    assert "pip install 'assim[examples]'" in err
 
 
 def test_check_finds_a_model_that_mixes_members(command, project):
