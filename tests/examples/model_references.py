@@ -115,11 +115,12 @@ def gaspari_cohn(distance, radius):
 
 
 def letkf(members, lon, lat, index, values, std, radius):
-    """Hunt's LETKF, column by column, for `members` (N, lon, lat, z). `index` counts the wet cells."""
+    """Hunt's LETKF, column by column, for `members` (N, lon, lat, z). `index` counts all cells, land too."""
     count, wet = len(members), ~np.isnan(members[0])
-    seen = members[:, wet][:, index]
+    index, values = index[wet.flat[index]], values[wet.flat[index]]
+    seen = members.reshape(count, -1)[:, index]
     lon, lat = np.radians(np.meshgrid(lon, lat, indexing="ij"))
-    at = tuple(np.argwhere(wet)[index, :2].T)
+    at = np.unravel_index(index, wet.shape)[:2]
     anomalies, innovation, analysis = (seen - seen.mean(0)) / std, (values - seen.mean(0)) / std, members.copy()
     for i, j in np.argwhere(wet.any(-1)):
         across = np.cos(lat[at]) * np.cos(lat[i, j]) * np.sin((lon[at] - lon[i, j]) / 2) ** 2
@@ -158,7 +159,7 @@ def veros_letkf(members, restart, lon, lat, index, values, steps, std=0.1, radiu
         for model, member in zip(models, members, strict=True):
             variables, wet = model.state.variables, ~np.isnan(member)
             temp = variables.temp.copy()
-            temp[2:-2, 2:-2, :, variables.tau][wet] = member[wet]
+            temp[2:-2, 2:-2, :, int(variables.tau)][wet] = member[wet]
             with variables.unlock():
                 variables.temp = temp
             calc_initial_conditions(model.state)
