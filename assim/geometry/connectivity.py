@@ -32,12 +32,12 @@ def positions_along(layout: Layout, dim: str, named: tuple[str, ...] = ()) -> tu
 
 def topologies(layout: Layout, role: str = "face") -> list[Topology]:
     """All the lists of each face's nodes, or each edge's, whose nodes have positions."""
-    coordinates, key, found = layout.coords.coords, f"{role}_node_connectivity", []
+    coordinates, key, found = layout.coords.coords, f"{role}_node_connectivity", list[Topology]()
     meshes = {name: mesh for mesh in coordinates.values() for name in referenced(mesh, key)}
     names = [*meshes, *(name for name, own in coordinates.items() if own.attrs.get("cf_role") == key)]
     for name in dict.fromkeys([*names, *(FACE_NODES if role == "face" else ())]):
         if name in coordinates and coordinates[name].ndim == 2 and coordinates[name].dtype.kind in "fiu":
-            found += filter(None, [_topology(layout, coordinates[name], meshes.get(name), role)])
+            found += filter(None, [_topology(layout, coordinates[name], meshes.get(str(name)), role)])
     return found
 
 

@@ -80,7 +80,7 @@ def _candidates(layout: Layout, field: Field, kind: Kind) -> list[xr.DataArray]:
 def _belies(other: xr.DataArray, axis: xr.DataArray) -> bool:
     if other.ndim < 2 or axis.name not in other.dims or other.dtype.kind != "f" or axis.dtype.kind not in "fiu":
         return False
-    apart = np.abs((in_degrees(other).variable - in_degrees(axis).variable + 180) % 360 - 180).values
+    apart = np.abs(((in_degrees(other).variable - in_degrees(axis).variable).values + 180) % 360 - 180)
     return bool((apart > np.abs(np.diff(in_degrees(axis).values)).max(initial=1.0)).any())
 
 

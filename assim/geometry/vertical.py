@@ -173,9 +173,9 @@ def levels_of(layout: Layout, field: Field, dim: str | None) -> list[Levels]:
     found: dict[str, Levels] = {}
     for recipe in layout.level_recipes if dim else ():
         assert dim
-        if recipe.dim in (None, dim) and (levels := _levels(layout, field, dim, recipe)):
-            if levels.quantity not in found or (found[levels.quantity].fault and not levels.fault):
-                found[levels.quantity] = levels
+        levels = _levels(layout, field, dim, recipe) if recipe.dim in (None, dim) else None
+        if levels and (levels.quantity not in found or (found[levels.quantity].fault and not levels.fault)):
+            found[levels.quantity] = levels
     return list(found.values())
 
 

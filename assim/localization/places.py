@@ -81,7 +81,7 @@ def _vertical(layout: Layout, field: Field, grid: Horizontal | None, measure: Me
 def _extra_dims(coordinates: dict[str, list[_Coordinate]]) -> dict[str, tuple[str, ...]]:
     """On a plane, the axes that fields have beyond those of the field with fewest, which all of them have too."""
     names = {field: [c.axis.name for c in own] for field, own in coordinates.items() if own}
-    shared = set(min(names.values(), key=len, default=[]))
+    shared = min(map(set, names.values()), key=len, default=set[str]())
     return {field: tuple(set(own) - shared) for field, own in names.items() if shared < set(own)}
 
 

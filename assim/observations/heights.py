@@ -90,7 +90,7 @@ class _Given:
 
 
 def convert_heights(observations: Observations, layout: Layout, written: pd.DataFrame) -> None:
-    """Give the table a column for each vertical coordinate, from the columns that say as much as they were `written`."""
+    """Give the table a column for each vertical coordinate, from those of the `written` one that say as much."""
     given, varying, numbered = (
         _Given(written, observations.position_units),
         list[Levels](),

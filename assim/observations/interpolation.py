@@ -214,7 +214,8 @@ class _Placing:
 
     def _horizontal(self, own_cells: bool) -> Stencil:
         grid = self.grid
-        assert grid and self.by_place
+        assert grid
+        assert self.by_place
         first, second = map(self._numbers, self.by_place)
         self.notes += filter(None, [grid.caution])
         if PRIOR_TIME in grid.dims:
