@@ -65,7 +65,8 @@ class Roles:
     def _predictions(self, given: Any, output: Field, what: str) -> Array:
         values, (count,) = as_numbers(given, what).ravel(), output.shape
         if len(values) < count or (self.whole_outputs and len(values) > count):
-            remedy = " Choose among them with an 'index' column." if len(values) > count else ""
+            remedy = " Choose among them with an 'index' column: the rows' times are only labels."
+            remedy = remedy if len(values) > count else ""
             raise InputError(f"{what} has {len(values)} values of '{output.name}', but the rows need {count}.{remedy}")
         return output.pack(values[:count])
 

@@ -67,6 +67,8 @@ class Experiment:
             self.settings = {key: anchored(key, value, Path.cwd()) for key, value in settings.items()}
             self.document = copy.deepcopy(self._original)
             self._override(self.settings)
+            if self.document.get("calibrate") is True and isinstance(self.document.setdefault("method", {}), dict):
+                self.document["method"].setdefault("name", "lm_enks")
             tables = Tables.from_table(self.document, "")
             self._recipe = Recipe.of(tables)
             self.seed, self.keep_members = tables.seed, tables.keep_members

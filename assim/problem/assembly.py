@@ -88,9 +88,11 @@ class Assembled:
         mean = members.mean(axis=0, dtype=float)
         root = FactorRoot((members - mean) / np.sqrt(len(members) - 1))
         system = replace(self.system, background=mean.astype(members.dtype), background_error=root)
-        if len(system.memories) > 1:  # One must serve all runs. That of the member nearest to the mean fits it best.
+        if (
+            len(set(system.memories)) > 1
+        ):  # One must serve all runs. That of the member nearest to the mean fits it best.
             nearest = np.argmin(np.sum(root.factor**2 / np.where(root.variance() > 0, root.variance(), 1), axis=1))
-            system = replace(system, memories=[system.memories[int(nearest)]])
+            system = replace(system, memories=[system.memories[int(nearest)]], differing_memories=True)
         return system
 
     def remarking(self, notes: Sequence[str] = (), warnings: Sequence[str] = ()) -> "Assembled":

@@ -45,11 +45,19 @@ class Calibration(Problem):
             model=forward, background=Stored(xr.Dataset(), None), observations=rows, background_error=None,
             model_error=None, model_error_per=None, parameters=dict(parameters), bounds=bounds, conserve=None,
             constraints=(), times=[0.0, 1.0], start=None, truth=None, burn_in=0, outputs=outputs, valid=valid,
-            max_failures=float(max_failures), calibration=True, whole_outputs="index" not in observations.table,
+            max_failures=float(max_failures), calibration=True, whole_outputs=not _chooses(observations.table),
         )  # fmt: skip
         if predicted := outputs.keys() & (bounds or {}):
             raise InputError(f"bounds are for parameters. To fail a run by its '{predicted.pop()}', use valid.")
         self.assembled = assemble(stated)
+
+
+def _chooses(table: pd.DataFrame) -> bool:
+    """Whether the rows pick some of the predictions. One `index` at several times more likely means a series."""
+    if "index" not in table or "time" not in table:
+        return "index" in table
+    keys = [name for name in ("variable", "index") if name in table]
+    return bool((table.groupby(keys, observed=True)["time"].nunique() <= 1).all())
 
 
 def _placed(observations: Observations) -> tuple[Observations, dict[str, xr.DataArray]]:
@@ -67,5 +75,8 @@ def _placed(observations: Observations) -> tuple[Observations, dict[str, xr.Data
     groups, outputs = names.groupby(names, sort=False).indices, {}
     for name, own in groups.items():
         dim = "index" if len(groups) == 1 else f"{name}_index"
-        outputs[str(name)] = xr.DataArray(np.zeros(index[own].max() + 1), dims=dim)
+        # The others are masked, so that the model may give anything for them.
+        values, observed = np.full(index[own].max() + 1, np.nan), own[np.isfinite(rows.values[own])]
+        values[index[observed]] = 0.0
+        outputs[str(name)] = xr.DataArray(values, dims=dim)
     return rows, outputs

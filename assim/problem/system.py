@@ -77,6 +77,7 @@ class System:
     produced: int = 0  # how many of the first elements the model gives: its state and its outputs
     max_failures: float = 0.0
     memories: Sequence[Memory] = ()  # at the first time, if the model remembers: one for each member, or one for all
+    differing_memories: bool = False  # whether that one stands for several
     stream: Stream = field(default_factory=lambda: Stream(0))  # for the model's own draws
     calibration: bool = False
     measure: Measure | None = None  # by which rows are placed on levels that vary from column to column

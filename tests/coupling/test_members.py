@@ -120,6 +120,14 @@ def test_a_chain_goes_on_with_the_restarts(through, tmp_path):
     np.testing.assert_allclose(ahead["ensemble"]["x"], moved, atol=1e-12)
 
 
+def test_4dvar_says_when_it_takes_an_uncertain_restart_as_known():
+    first = assim.run(problem(rows=slice(3)), assim.LMEnKS())
+    assert "warning" not in first.attrs
+    second = assim.run(problem(background=first["ensemble"], background_error=None), assim.LMEnKS())
+    assert "the given members differ" in second.attrs["warning"]
+    assert "the window before made them" in assim.run(problem(), assim.LMEnKS(window=2)).attrs["warning"]
+
+
 def test_restarts_that_were_left_behind_are_missed():
     first = assim.run(problem(rows=slice(3)), assim.ETKF(members=8))
     second = assim.run(problem(background=first["ensemble"]["x"], background_error=None), assim.ETKF())
@@ -264,5 +272,5 @@ def test_carried_fields_with_a_mean_and_in_4dvar():
     np.testing.assert_allclose(result["analysis"]["depth"], expected["analysis"]["depth"], atol=1e-4)
     with pytest.raises(assim.InputError, match="takes='dataset'"):
         problem(ageing, background=snowy(), carried=CARRIED)
-    with pytest.raises(assim.InputError, match="unknown field 'ages'. Did you mean 'age'"):
+    with pytest.raises(assim.InputError, match=r"unknown field 'ages'\. Did you mean 'age'"):
         problem(ageing, background=snowy(), carried=["ages"])

@@ -63,8 +63,12 @@ def test_rows_choose_their_predictions():
     for forward, table in [
         (decay, {"index": [9, 2], "value": Y[[9, 2]], "time": dates}),
         (lambda **own: decay(**own).reshape(3, 5).tolist(), {"index": [2, 9, 4], "value": [*Y[[2, 9]], np.nan]}),
-        (lambda size, rate: {"a": decay(size, rate), "b": decay(size, rate)[9], "c": 0}, {"variable": ["a", "b"], "index": [2, 0], "value": Y[[2, 9]]}),
-    ]:  # fmt: skip
+        (
+            lambda size, rate: {"a": decay(size, rate), "b": decay(size, rate)[9], "c": 0},
+            {"variable": ["a", "b"], "index": [2, 0], "value": Y[[2, 9]]},
+        ),
+        (lambda **own: np.where(np.arange(15) == 4, np.nan, decay(**own)), {"index": [2, 9], "value": Y[[2, 9]]}),
+    ]:
         result = assim.calibrate(forward, PRIORS, Observations(table, std=0.05))
         assert float(result["analysis"]["rate"]) == pytest.approx(float(expected["analysis"]["rate"]), rel=1e-6)
         assert "time" not in table or (result["observations"]["time"] == dates).all()
@@ -75,6 +79,7 @@ def test_rows_choose_their_predictions():
     [
         (lambda size, rate: np.ones(3), ROWS, "has 3 values of 'prediction', but the rows need 15"),
         (decay, Observations({"value": [1.0]}, std=1), "Choose among them with an 'index'"),
+        (decay, Observations.from_array(X, Y, std=1), "times are only labels"),
         (lambda size: Y, ROWS, "no argument 'rate'"),
         (lambda size, rate, days: Y, ROWS, "needs an argument 'days'"),
         (lambda size, rate: None, ROWS, "returned None"),
@@ -167,7 +172,6 @@ def test_an_experiment_file(command, tmp_path):
         parameters.size = {mean = 1, std = 1, transform = "log"}
         parameters.rate = {mean = 1, std = 0.5}
         observations = {file = "rows.csv", std = 0.05}
-        method = {name = "lm_enks"}
     """)
     status, out, err = command("run", "fit.toml", "--json")
     assert status == 0, err

@@ -19,6 +19,8 @@ from assim.methods.repeating import check_from_background
 from assim.problem.assembly import Assembled
 from assim.problem.system import System
 
+_UNCORRECTED = "The members start from restarts or carried fields that differ, and that no update corrects."
+
 
 @dataclass(frozen=True)
 class ESMDAState:
@@ -116,5 +118,6 @@ class ESMDA(MaybeLocalized, Method):
             warning,
             list(state.rows),
             (last.members, last.blocks().download()),
+            note=_UNCORRECTED if len(set(context.system.memories)) > 1 else "",
             memories=runs.memories(),
         )

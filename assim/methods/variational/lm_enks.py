@@ -18,7 +18,7 @@ from assim.methods.ensemble.local import MaybeLocalized, taper_for
 from assim.methods.precision import Precision
 from assim.methods.roughness import check_slope
 from assim.methods.variational.base import Solved, VariationalState
-from assim.methods.variational.cycling import Cycling
+from assim.methods.variational.cycling import Cycling, CyclingState
 from assim.methods.variational.direct_step import Jacobian
 from assim.methods.variational.localized_step import Geometry, localized_step
 from assim.methods.variational.loop import CLASSIC_PROBABILITY, chi_squared_probability
@@ -95,6 +95,18 @@ class LMEnKS(MaybeLocalized, Cycling):
                 "Leave it out, or use a Spatial, Dense or Diagonal covariance, or a background ensemble."
             )
         return replace(system, background_error=first, model_error=later)
+
+    def start(self, context: Context) -> VariationalState | CyclingState:
+        system = context.system
+        if system.memories and (system.differing_memories or self.window_length(system) < len(system.times)):
+            context.record.warn(
+                "restart",
+                "4DVAR takes the restart and the carried fields at a window's start as known, though "
+                + ("the given members differ in them" if system.differing_memories else "the window before made them")
+                + ". Errors in them are put down to the state instead, so the estimate may be biased and the spread "
+                "wrong. Use one window from the model's start, or make what matters in them a field of the state.",
+            )
+        return super().start(context)
 
     def draws(self, system: System) -> bool:
         return True
