@@ -89,7 +89,12 @@ def _add_analyzing(parser: argparse.ArgumentParser) -> None:
     add("--max-qc", type=float, metavar="QC", help="reject observations whose quality mark is above this")
     add("--window", metavar="DURATION", help="how far outside the prior's times observations count, such as 3h")
     add("--variables", nargs="+", metavar="NAME", help="the fields to update (default: all)")
-    add("--mask", metavar="NAME", help="a variable that is 0 in the cells to leave out")
+    masks = parser.add_mutually_exclusive_group().add_argument
+    masks("--mask", action="append", default=[], metavar="[FIELD=]NAME", help="a variable that is 0 on land")
+    masks("--no-mask", action="store_true", help="look for no mask, and take no zeros for land")
+    add("--mask-file", metavar="FILE", help="the grid file that holds the masks, such as mesh_mask.nc")
+    add("--super-observations", action="store_true", help="average the rows that share a time and a nearest cell")
+    add("--super-correlation", type=float, default=0.0, metavar="C", help="between those rows' errors (default: 0)")
     add(
         "--conserve", action="extend", nargs="+", default=[], metavar="FIELD[=WEIGHTS]", help="keep each member's total"
     )
@@ -149,7 +154,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_sweeping(submit)
     _add_keeping(submit)
     submit.add_argument("--dry-run", action="store_true", help="print the scripts, and do nothing else")
-    _add_analyzing(command("analyze", "Update an ensemble in NetCDF files with observations, with no model."))
+    _add_analyzing(command("analyze", "Update an ensemble in NetCDF, GRIB or Zarr with observations, with no model."))
     observations = command("observations", "Print a file's observations as CSV, one row a value.")
     observations.add_argument("file", metavar="FILE", help="CSV, CF NetCDF, DART obs_seq or IODA")
     observations.add_argument("--variables", nargs="+", metavar="NAME", help="those to read (default: all)")

@@ -12,7 +12,8 @@ from assim.errors import InputError, RunError
 _READING = ("encoding", "decimal", "date_order", "time_zone", "time_units", "calendar", "missing")
 _SMOOTHING = ("loss", "lower", "upper", "kernel", "order", "std", "variance", "length", "threshold", "epsilon")
 _PASSED_ON = (
-    "radius", "vertical_radius", "inflation", "relaxation", "background_check", "max_qc", "variables", "mask",
+    "radius", "vertical_radius", "inflation", "relaxation", "background_check", "max_qc", "variables", "mask_file",
+    "super_observations", "super_correlation",
     "member_folder", "seed", "workers", "cluster", "output", "overwrite",
 )  # fmt: skip
 
@@ -51,6 +52,12 @@ def _conserved(texts: list[str]) -> dict[str, Any]:
     return plain | _pairs([text for text in texts if "=" in text], "--conserve", "salt=cell_area")
 
 
+def _masks(texts: list[str]) -> str | dict[str, str] | None:
+    if texts and not any("=" in text for text in texts):
+        return texts[-1]
+    return _pairs(texts, "--mask", "u=umask") or None
+
+
 def analyze(arguments: Namespace) -> None:
     from assim.diagnostics.summary import summary
     from assim.offline.analyze import analyze as analyze_ensemble
@@ -65,6 +72,7 @@ def analyze(arguments: Namespace) -> None:
             relative_std=_errors(arguments.relative_std, "--relative-std"),
             names=_pairs(arguments.name, "--name", "TEMP=sst") or None,
             bounds={name: _bounds(text) for name, text in _pairs(arguments.bounds, "--bounds", "ice=0:1").items()},
+            mask=False if arguments.no_mask else _masks(arguments.mask),
             conserve=_conserved(arguments.conserve),
             window=float(window) if window and window.replace(".", "", 1).isdigit() else window,
             client=arguments.scheduler,

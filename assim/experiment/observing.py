@@ -62,9 +62,15 @@ def from_file(section: ObservationsSection, layout: Layout | None, calendar: str
     relative = relative_errors(table, layout, section.names, section.relative_std or None)
     if section.withhold_file is not None:
         table["withheld"] = withheld_rows(table, Path(section.withhold_file), options) | table.get("withheld", False)
+    averaging = section.model_dump(include={"super_observations", "super_correlation"})
     try:
         return Observations(
-            table, relative_std=relative, names=section.names, max_qc=section.max_qc, **_operator(section, layout)
+            table,
+            relative_std=relative,
+            names=section.names,
+            max_qc=section.max_qc,
+            **averaging,
+            **_operator(section, layout),
         )
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
@@ -76,6 +82,8 @@ def twin_network(
     """What a twin observes, with values that only hold the place. Relative errors need them to be 1."""
     if section.file is not None or section.function is not None or section.withhold_file is not None:
         raise InputError("An experiment with a [truth] makes its own observations, so it takes no observations.file.")
+    if section.super_observations or section.super_correlation:
+        raise InputError("A twin observes each cell once, so it takes no observations.super_observations.")
     error = section.model_dump(include={"std", "variance", "relative_std"}, exclude_none=True)
     if by_variable := [name for name, given in error.items() if isinstance(given, dict)]:
         raise InputError(f"A twin's observations have one error, so observations.{by_variable[0]} must be a number.")

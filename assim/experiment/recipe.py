@@ -28,6 +28,7 @@ from assim.experiment.user_code import called, load_function
 from assim.problem.background import read_background
 from assim.problem.calibration import Calibration
 from assim.problem.constraints import Constraint
+from assim.problem.masked import masked
 from assim.problem.problem import Problem
 from assim.problem.system import System
 from assim.problem.vector import output_fields
@@ -149,7 +150,10 @@ class Recipe:
         source = as_paths(section.file or section.files) if source is None else source
         if section.function and section.variables and isinstance(source, xr.Dataset):
             source = chosen(source, [*section.variables, *fields.carried_names(self.fields)], "background.function")
-        return None if source is None else read_background(source, section.variables, fields.carried_names(self.fields))
+        if source is None:
+            return None
+        stored = read_background(source, section.variables, fields.carried_names(self.fields))
+        return masked(stored, source, section.mask, section.mask_file)
 
     def _model_error(self, setup: Setup) -> StatedError:
         section = self.model_error

@@ -132,6 +132,8 @@ class BackgroundSection(ErrorSection):
     files: list[str] | str | None = Field(default=None, min_length=1)
     function: str | None = None
     variables: list[str] | None = None
+    mask: bool | str | dict[str, bool | str] | None = None
+    mask_file: str | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -142,6 +144,8 @@ class BackgroundSection(ErrorSection):
             raise ValueError(f"has both {given[0]} and {given[1]}. Keep one.")
         if self.variables is not None and given in ([], ["mean"]):
             raise ValueError("has variables, but no file to take them from.")
+        if (self.mask or self.mask_file) and given in ([], ["mean"]):
+            raise ValueError("has a mask, but no file or function whose fields it would cover.")
         return self
 
 
@@ -231,6 +235,8 @@ class ObservationsSection(ReadOptions):
     file: str | None = None
     function: str | None = None
     withhold_file: str | None = None
+    super_observations: bool = False
+    super_correlation: float = Field(default=0.0, ge=0, le=1)
     operator: str | None = None
     jacobian: str | None = None
     takes: Takes = "member"

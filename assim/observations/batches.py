@@ -12,6 +12,7 @@ from assim.errors import InputError
 from assim.observations.flags import Flag
 from assim.observations.operators import Converting, FunctionOperator, Operator, build_operator, read_index
 from assim.observations.statistics import RunningTotals, Spans
+from assim.observations.super_observations import SuperObservations
 from assim.observations.table import Observations
 from assim.state.layout import Layout, as_numbers
 from assim.state.link import Link, row_keys
@@ -99,9 +100,12 @@ class Observable:
 
 
 class SortedObservations:
-    """Every row's flag and time, and for each time a batch of used rows and one of withheld rows.
+    """Every row's flag and time, and for each time a batch of used rows and one of rows that are only compared.
 
     Attributes:
+        source: The input's rows, and then any super-observations.
+        origins: For each of those, the input's row that it is, or that lends it its time and position.
+        assimilated_as: For each of the input's rows, itself or its super-observation.
         shifts: How far each used row lies after the time at which it is compared.
         beside: The rows that have a shift, at the other one of the two times that they lie between.
         spans, totals: For the rows that are means or sums, if there are any.
@@ -114,6 +118,7 @@ class SortedObservations:
         """`link` is that of the run which ended at the first time. `rounded` is as for `Times.nearest`."""
         layout = seen.layout
         self.source, self._times, self._size = observations, times, layout.size
+        self.origins, self.assimilated_as = np.arange(len(observations)), np.arange(len(observations))
         self._operator, self.flags = build_operator(observations, layout)
         self.time_index = times.nearest(observations.times, rounded)
         self.spans = Spans.of(observations, times)
@@ -131,11 +136,12 @@ class SortedObservations:
         if link:
             rows = self.used_exactly_at(0)
             self.flags[rows[link.used(self.keys(rows))]] = Flag.ALREADY_USED
-        self.std = np.full(len(observations), np.nan) if observations.std is None else observations.std
+        self._average()
+        self.std = np.full(len(observations), np.nan) if self.source.std is None else self.source.std
         self._factored: dict[bytes, Root] = {}
         self.totals, self._on_state = self._for_state(seen)
         self.used = self._batches(Flag.USED)
-        self.withheld = self._batches(Flag.WITHHELD)
+        self.withheld = self._batches(Flag.WITHHELD, Flag.AVERAGED)
         self.beside = None
         if (moved := np.flatnonzero(self.shifts)).size:
             self.beside = Batches(moved, self.time_index + np.sign(self.shifts).astype(int), self._whole(), times)
@@ -144,7 +150,12 @@ class SortedObservations:
         return {flag.name.lower(): count for flag in Flag if (count := int((self.flags == flag).sum()))}
 
     def used_exactly_at(self, k: int) -> Array:
-        return np.flatnonzero((self.flags == Flag.USED) & (self.time_index == k) & (self.shifts == 0))
+        rows = self.used_inputs()
+        return rows[(self.time_index[rows] == k) & (self.shifts[rows] == 0)]
+
+    def used_inputs(self) -> Array:
+        """The input's rows that are used, alone or in a super-observation."""
+        return np.flatnonzero(self.flags[self.assimilated_as] == Flag.USED)
 
     def keys(self, rows: Array) -> list[int]:
         """What another run can know these rows by."""
@@ -154,6 +165,17 @@ class SortedObservations:
         else:
             places = operator(np.cos(np.arange(self._size))[None])[0] if len(rows) else np.zeros(0)
         return row_keys(self.source.values[rows], places)
+
+    def _average(self) -> None:
+        usable = np.flatnonzero((self.flags == Flag.USED) & self.source.may_be_averaged)
+        if not (means := SuperObservations.of(self.source, usable, self.time_index, self._operator, self._size)):
+            return
+        self.assimilated_as[means.rows] = len(self.source) + means.groups
+        self.origins = np.r_[self.origins, means.typical]
+        self.source, self._operator = means.appended_to(self.source), means.operator_after(self._operator)
+        self.flags, self.time_index = self.flags[self.origins], self.time_index[self.origins]
+        self.flags[means.rows] = Flag.AVERAGED
+        self.shifts = np.pad(self.shifts, (0, len(means.typical)))  # The rows themselves tell how far they moved.
 
     def _flag_early(self, unknown: slice) -> int:
         """Flag the rows that look at the `unknown` elements at the first time. A function may look at any."""
@@ -205,8 +227,8 @@ class SortedObservations:
     def _whole(self) -> Batch:
         return Batch(np.zeros(0, int), self.source.values, self._on_state, DiagonalRoot(self.std))
 
-    def _batches(self, flag: Flag) -> Batches:
-        batches = Batches(np.flatnonzero(self.flags == flag), self.time_index, self._whole(), self._times)
+    def _batches(self, *flags: Flag) -> Batches:
+        batches = Batches(np.flatnonzero(np.isin(self.flags, flags)), self.time_index, self._whole(), self._times)
         if self.source.covariance is not None:
             for k in np.unique(batches.time_index).tolist():
                 rows, what = batches.rows_at(k), f"The observations' covariance at time {self._times.label(k)}"

@@ -17,3 +17,4 @@ class Flag(IntEnum):
     POOR_QUALITY = 8
     ALREADY_USED = 9
     NO_ERROR = 10
+    AVERAGED = 11

@@ -56,6 +56,8 @@ class Observations:
         takes: What the function is given: one "member", the "ensemble", or one member as a "dataset".
         names: The field that each of the table's variables observes. Rows left with no field are then flagged.
         max_qc: Rows whose `qc` is above this are flagged.
+        super_observations: Average the rows of one variable and time that share a nearest cell into one.
+        super_correlation: The correlation between the errors of rows that are averaged, from 0 to 1.
     """
 
     def __init__(
@@ -71,6 +73,8 @@ class Observations:
         takes: Takes = "member",
         names: Mapping[str, str] | None = None,
         max_qc: float | None = None,
+        super_observations: bool = False,
+        super_correlation: float = 0.0,
     ) -> None:
         if isinstance(table, str | os.PathLike | xr.Dataset | xr.DataArray):
             raise InputError("Files and xarray objects become a table through assim.read_observations(source).")
@@ -121,6 +125,8 @@ class Observations:
         self.operator = operator
         one_state: Takes = "dataset" if takes == "dataset" else "member"
         self.jacobian = None if jacobian is None else UserFunction(jacobian, one_state, ("t", "rows"), "jacobian")
+        self.super_correlation = super_correlation
+        self.may_be_averaged = self._read_averaging(super_observations, super_correlation)
 
     @classmethod
     def from_array(
@@ -228,6 +234,20 @@ class Observations:
                 f"relative_std={np.nanmax(parts):g} makes errors larger than their values. 10% is 0.1.",
             ]
         return np.broadcast_to(np.nan_to_num(parts), len(self))
+
+    def _read_averaging(self, wanted: Any, correlation: Any) -> Array:
+        """The rows that may go into super-observations: means and sums over time don't."""
+        if not isinstance(wanted, bool | np.bool_):
+            raise InputError(f"super_observations is True or False, not {wanted!r}.")
+        if not isinstance(correlation, int | float | np.number) or not 0 <= correlation <= 1:
+            raise InputError(f"super_correlation must be a number from 0 to 1, not {correlation!r}.")
+        if correlation and not wanted:
+            raise InputError("super_correlation needs --super-observations (super_observations=True).")
+        if wanted and (self.operator is not None or self.covariance is not None):
+            raise InputError("Super-observations are for rows on the grid with a std, not an operator or a covariance.")
+        if not wanted or self.starts is None:
+            return np.full(len(self), wanted)
+        return ~(to_numbers(self.starts) < to_numbers(self.times))
 
     def _read_withheld(self) -> Array:
         if "withheld" not in self.table:

@@ -26,6 +26,7 @@ from assim.running.job import FilePath, Job, Options
 from assim.running.result import storable
 from assim.running.run import execute, warned
 from assim.state.conventions import PRIOR_TIME
+from assim.state.land import MaskNames
 from assim.state.times import calendar_of, to_numbers
 from assim.support.arrays import Array
 from assim.support.settings import given, suggesting
@@ -46,9 +47,12 @@ def analyze(
     relative_std: float | Mapping[str, float] | None = None,
     names: Mapping[str, str] | None = None,
     max_qc: float | None = None,
+    super_observations: bool = False,
+    super_correlation: float = 0.0,
     window: Any = None,
     variables: Sequence[str] | None = None,
-    mask: str | None = None,
+    mask: MaskNames = None,
+    mask_file: FilePath | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     conserve: str | Sequence[str] | Mapping[str, Any] | None = None,
     member_folder: FilePath | None = None,
@@ -76,15 +80,18 @@ def analyze(
     """Update an ensemble with observations, at all of its times at once.
 
     Args:
-        ensemble: NetCDF files (one, one for each member, or a pattern), or xarray fields.
+        ensemble: NetCDF, GRIB or Zarr files (one, one for each member, or a pattern), or xarray fields.
         observations: An `Observations`, or whatever `read_observations` reads.
         method: An ensemble filter, or "etkf" (the default), "letkf" or "enkf".
         std: The error of the rows that state none. A dict by variable replaces theirs.
         relative_std: The error as a part of the value, or a dict of them by variable. Any other is then its floor.
         names, max_qc: As for `Observations`.
+        super_observations, super_correlation: As for `Observations`.
         window: How long before the first time and after the last an observation still counts, such as "3h".
         variables: The fields to update. By default, all.
-        mask: A variable that is 0 in the cells to leave out.
+        mask: A variable that is 0 in the cells to leave out, or a dict with one for some fields. By default masks
+            are found by the model's convention, or from the zeros of the sea's temperature or salinity. False: none.
+        mask_file: The grid file that holds the masks.
         bounds, conserve: As for `Problem`.
         member_folder: Where to write the updated members, one file each, in the input's layout.
         overwrite_input: Let the result take over the memory of an ensemble in memory, whose values are then lost.
@@ -94,9 +101,10 @@ def analyze(
     """
     arguments = locals()
     settings, reading = given(arguments, _SETTINGS), given(arguments, ReadOptions.model_fields)
-    how, chosen, prior = Options.among(arguments), _method(method, settings), Prior(ensemble, variables, mask)
+    how, chosen = Options.among(arguments), _method(method, settings)
+    prior = Prior(ensemble, variables, mask, mask_file)
     inputs = [place.path for place in prior.places]
-    inputs += [Path(observations)] if isinstance(observations, str | os.PathLike) else []
+    inputs += [Path(path) for path in (observations, mask_file) if isinstance(path, str | os.PathLike)]
     if how.output and Path(how.output).expanduser().resolve() in {path.expanduser().resolve() for path in inputs}:
         raise InputError(f"The output {how.output} is one of the inputs. Choose another name with -o.")
     folder = None if member_folder is None else MemberFolder(Path(member_folder), prior, how)
@@ -110,8 +118,20 @@ def analyze(
         if "time" not in table:
             table["time"] = np.repeat(prior.times.values[0] if prior.times else 0.0, len(table))
         relative = relative_errors(table, prior.layout, names, relative_std)
-        observations = Observations(table, relative_std=relative, names=names, max_qc=max_qc)
-    elif reading or any(option is not None for option in (std, relative_std, names, max_qc)):
+        observations = Observations(
+            table,
+            relative_std=relative,
+            names=names,
+            max_qc=max_qc,
+            super_observations=super_observations,
+            super_correlation=super_correlation,
+        )
+    elif (
+        reading
+        or super_observations
+        or super_correlation
+        or any(option is not None for option in (std, relative_std, names, max_qc))
+    ):
         raise InputError("An Observations object has its own errors, names and options. Give them to it instead.")
 
     observations, of_sums = as_instants(observations, prior)
@@ -119,8 +139,10 @@ def analyze(
     problem: Assembled = Problem(
         model=_unchanged, background=prior.background, observations=folded, times=[0], bounds=bounds, conserve=conserve
     ).assembled
-    problem = problem.remarking([note, _repeated_rows_note(prior, problem)], [of_sums])
-    relabel = partial(_relabelled, prior=prior, times=observations.times, warning=warning)
+    problem = problem.remarking(
+        [note, _repeated_rows_note(prior, problem), *(folder.notes if folder else ())], [of_sums]
+    )
+    relabel = partial(_relabelled, prior=prior, times=observations.times[problem.rows.origins], warning=warning)
     result = execute(
         Job(
             problem,
@@ -139,7 +161,7 @@ def analyze(
 
 def _repeated_rows_note(prior: Prior, problem: Assembled) -> str:
     rows, link = problem.rows, prior.link
-    if not link or not link.analysis or not link.rows or not (count := link.used(rows.keys(rows.used.rows)).sum()):
+    if not link or not link.analysis or not link.rows or not (count := link.used(rows.keys(rows.used_inputs())).sum()):
         return ""
     return f"Rows that equal those of the last analysis of these members, at the same time, were used again: {count}."
 

@@ -1,6 +1,8 @@
 """Writing the updated members back, one file each, as the model stored them."""
 
 import os
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,10 +12,14 @@ import numpy as np
 import xarray as xr
 
 from assim.errors import InputError
+from assim.offline.copies import CHECKSUM, is_packed, is_plain_hdf5, verifies, write_copy
 from assim.offline.prior import Prior
 from assim.running.job import Options
+from assim.running.result import storable
 from assim.state.conventions import member_dim
-from assim.state.fields import NETCDF_LOCK, opened
+from assim.state.fields import NETCDF_LOCK, opened, reading
+from assim.state.formats import format_of, library_for
+from assim.state.groups import STORED_AT
 from assim.state.layout import STALE_ATTRIBUTES
 from assim.state.member_files import Place
 from assim.support.output import Output
@@ -24,7 +30,10 @@ class MemberFolder:
 
     def __init__(self, folder: Path, prior: Prior, how: Options) -> None:
         self._places, self._overwrite, folder = prior.places, how.overwrite, folder.expanduser()
+        self._variables = prior.variables
         self._paths = [folder / name for name in _names(prior)]
+        if len(set(self._paths)) < len(self._paths):
+            raise InputError("Two members would be written under one name. Give their files different stems.")
         taken = {place.path.resolve() for place in prior.places} | {Path(how.output or "").resolve()}
         for path in self._paths:
             if path.resolve() in taken:
@@ -36,13 +45,18 @@ class MemberFolder:
             raise InputError(
                 f"The members can't be written to {folder}: {nearest} is not a folder that can be written."
             )
+        self.notes = _notes(prior.places, list(prior.layout.fields))
 
     def write(self, members: xr.Dataset) -> None:
         for index, path in enumerate(self._paths[: members.sizes["member"]]):
             member = members.isel(member=index).compute()
             path.parent.mkdir(parents=True, exist_ok=True)
             with Output(path, self._overwrite) as output:
-                output.write(partial(_copy_with, self._places[index], member) if self._places else member.to_netcdf)
+                output.write(
+                    partial(_copy_with, self._places[index], self._variables, member)
+                    if self._places
+                    else member.to_netcdf
+                )
 
 
 def _names(prior: Prior) -> list[Path]:
@@ -53,56 +67,69 @@ def _names(prior: Prior) -> list[Path]:
     paths = [place.path for place in prior.places]
     common = os.path.commonpath([path.parent for path in paths])
     return [
-        (path.with_stem(f"{path.stem}_{number:03}") if paths.count(path) > 1 else path).relative_to(common)
+        _as_netcdf(path.with_stem(f"{path.stem}_{number:03}") if paths.count(path) > 1 else path, path).relative_to(
+            common
+        )
         for path, number in zip(paths, numbers, strict=True)
     ]
 
 
-def _copy_with(place: Place, member: xr.Dataset, path: Path) -> None:
-    with opened(place.path) as stored:
+def _as_netcdf(name: Path, stored: Path) -> Path:
+    if format_of(stored) == "NetCDF":
+        return name
+    known = name.suffix.lower() in (".grib", ".grib1", ".grib2", ".grb", ".grb2", ".zarr", ".zip")
+    return name.with_name(f"{name.stem if known else name.name}.nc")  # Another ending may tell the members apart.
+
+
+def _path_of(stored: xr.Dataset, name: Hashable) -> str:
+    return str(stored.variables[name].encoding.get(STORED_AT, name))
+
+
+def _copy_with(place: Place, variables: Sequence[str] | None, member: xr.Dataset, path: Path) -> None:
+    with opened(place.path, False, variables) as stored:
         dim = member_dim(stored)
-    with (
-        NETCDF_LOCK,
-        netCDF4.Dataset(place.path) as source,
-        netCDF4.Dataset(path, "w", format=source.data_model) as copy,
-    ):
-        _copy_group(source, copy, {dim: place.position}, member)
-
-
-def _copy_group(source: Any, copy: Any, picked: dict[Any, Any], member: xr.Dataset) -> None:
-    """Everything as it is, but for the member dimension, which keeps one entry, and the `member`'s fields."""
-    copy.setncatts(source.__dict__)
-    for name, dim in source.dimensions.items():
-        copy.createDimension(name, None if dim.isunlimited() else 1 if name in picked else len(dim))
-    for name, variable in source.variables.items():
-        attrs, updated = dict(variable.__dict__), name in member.data_vars
-        # The packing's range may not hold the new values, so those are stored as floats.
-        unpacked = updated and (variable.dtype.kind != "f" or "scale_factor" in attrs or "add_offset" in attrs)
-        variable.set_auto_maskandscale(unpacked)
-        variable.set_auto_chartostring(False)
-        key = tuple(slice(picked[d], picked[d] + 1) if d in picked else slice(None) for d in variable.dimensions)
-        values, kind, fill = variable[key or ...], variable.datatype, attrs.pop("_FillValue", None)
-        if updated:
-            kept = () if unpacked else ("missing_value",)
-            attrs = {label: value for label, value in attrs.items() if label not in STALE_ATTRIBUTES or label in kept}
-            new = (
-                member[name]
-                .transpose(*(d for d in variable.dimensions if d not in picked))
-                .values.reshape(np.shape(values))
-            )
-            if unpacked:
-                kind = np.dtype(np.float32 if variable.dtype.itemsize <= 2 else np.float64)
-                fill = netCDF4.default_fillvals[kind.str[1:]]
-                values = np.ma.filled(np.ma.asarray(values, kind), fill)
-            values = np.where(np.isnan(new), values, new)
-        packing = {
-            key: value for key, value in (variable.filters() or {}).items() if key in ("zlib", "complevel", "shuffle")
+        picked = {dim: place.position} if dim and place.position is not None and stored.sizes[dim] > 1 else {}
+        fields = {
+            name: field.transpose(*(d for d in stored[name].dims if d != dim)).values
+            for name, field in member.data_vars.items()
         }
-        written = copy.createVariable(name, kind, variable.dimensions, fill_value=fill, **packing)
-        written.set_auto_maskandscale(False)
-        written.set_auto_chartostring(False)
-        written.setncatts(attrs)
-        if np.size(values):
-            written[tuple(map(slice, np.shape(values))) or ...] = values
-    for name, group in source.groups.items():
-        _copy_group(group, copy.createGroup(name), picked, xr.Dataset())
+        if format_of(place.path) != "NetCDF":
+            own = stored.isel({name: [position] for name, position in picked.items()}).compute()
+            for name, new in fields.items():
+                new = new.reshape(own[name].shape)
+                own[name] = own.variables[name].copy(data=np.where(np.isnan(new), own[name].values, new))
+                own[name].attrs = {k: v for k, v in own[name].attrs.items() if k not in (*STALE_ATTRIBUTES, CHECKSUM)}
+            storable(own.drop_encoding()).to_netcdf(path, engine="netcdf4")
+            return
+        by_path = {_path_of(stored, name): new for name, new in fields.items()}
+    with NETCDF_LOCK:
+        write_copy(place.path, path, picked, by_path)
+
+
+def _notes(places: list[Place], names: list[str]) -> list[str]:
+    """What will differ in the written files, besides the values."""
+    told: dict[str, dict[str, None]] = {}
+    for path, count in Counter(place.path for place in places).items():
+        if (kind := format_of(path)) != "NetCDF":
+            told.setdefault("The member folder holds NetCDF files, although the members came as", {})[kind] = None
+            continue
+        with opened(path, False, names) as stored:
+            paths = {name: _path_of(stored, name) for name in names if name in stored.variables}
+        with reading(path), netCDF4.Dataset(path) as source:
+            source.set_auto_maskandscale(False)
+            if is_plain_hdf5(source):
+                library_for(path, "HDF5", "h5py")
+            for name, own in paths.items():
+                for change in _changes(source[own], alone=count == 1):
+                    told.setdefault(change, {})[name] = None
+    return [f"{change}: {', '.join(own)}." for change, own in told.items()]
+
+
+def _changes(variable: Any, alone: bool) -> Iterator[str]:
+    packed = is_packed(variable)
+    if packed:
+        yield "Packed fields are written as floats"
+    elif variable.dtype.kind != "f":
+        yield "Fields that are stored as integers are rounded in the written members"
+    if CHECKSUM in variable.ncattrs() and (packed or not alone or not verifies(variable.checksum, variable[...])):
+        yield "A checksum that can't be computed anew is removed from the written members"

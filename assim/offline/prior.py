@@ -1,14 +1,16 @@
 """An ensemble at one or several times, as the background of a problem with a single time."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from assim.errors import InputError, suggest
+from assim.errors import InputError
 from assim.problem.background import read_background
+from assim.running.job import FilePath
 from assim.state.conventions import (
     MEMBER_NAMES,
     NAMES,
@@ -17,10 +19,13 @@ from assim.state.conventions import (
     kind_of,
     referenced,
     time_name,
+    with_members,
     with_shared_time_units,
 )
-from assim.state.fields import chosen
+from assim.state.fields import chosen, opened
 from assim.state.fills import without_fills
+from assim.state.land import Mask, MaskNames, find_masks, land_note, without_land
+from assim.state.land_zeros import Members, shared_zeros
 from assim.state.layout import Layout, as_dataset
 from assim.state.level_terms import term_names
 from assim.state.link import ATTRIBUTE, Link
@@ -36,15 +41,10 @@ class _Folding:
     dim: Hashable | None
     numbers: Array
     aside: list[Hashable]  # the coordinates that depend on the time
-    mask: xr.Variable | None
+    masks: dict[str, Mask]
 
     def __call__(self, fields: xr.Dataset) -> xr.Dataset:
-        if (mask := self.mask) is not None:
-            covered = {name: f for name, f in fields.data_vars.items() if set(mask.dims) <= set(f.dims)}
-            fields = fields.assign(
-                {n: f.copy(data=f.variable.where(mask).transpose(*f.dims).data) for n, f in covered.items()}
-            )
-        fields = fields.drop_vars(self.aside, errors="ignore")
+        fields = without_land(fields, self.masks).drop_vars(self.aside, errors="ignore")
         if self.dim is None:
             return fields
         return fields.rename_dims({self.dim: PRIOR_TIME}).assign_coords({PRIOR_TIME: self.numbers})
@@ -54,24 +54,26 @@ class Prior:
     """Attributes:
     background: What `Problem` takes.
     link: What the members' one time says of the call that made them.
+    variables: Those that were asked for, if any.
     places: Where each member is stored, if they come from files.
     times: The prior's, or None if it has none.
     limits: The start of the first time's bounds and the end of the last one's, or else those times, as numbers.
     """
 
-    def __init__(self, source: Any, variables: Sequence[str] | None, mask: str | None) -> None:
+    def __init__(
+        self, source: Any, variables: Sequence[str] | None, mask: MaskNames, mask_file: FilePath | None
+    ) -> None:
         self.places: list[Place] = []
-        variables = [variables] if isinstance(variables, str) else variables
+        self.variables = variables = [variables] if isinstance(variables, str) else variables
         if paths := as_paths(source):
-            self.places, self.labels = survey(paths)
+            self.places, self.labels = survey(paths, variables)
             template, shared = template_of(self.places, variables)
-            whole = self.places[0].read([mask]) if mask else template
+            with opened(paths[0], variables=variables) as stored:
+                masks, note = _land(template, first_member(with_members(stored)), self._read, mask, mask_file)
         else:
             members = without_fills(chosen(whole := _in_memory(source), variables, "The ensemble"))
             self.labels, template = members["member"].values.tolist(), first_member(members)
-        if mask and mask not in whole.variables:
-            raise InputError(f"The ensemble has no mask '{mask}'. {suggest(mask, whole.variables)}")
-        sea = first_member(whole[[mask]])[mask].variable.fillna(0) != 0 if mask else None
+            masks, note = _land(template, first_member(whole), partial(_each_of, whole), mask, mask_file)
 
         name = time_name(template)
         time = template[name].variable if name else None
@@ -88,15 +90,19 @@ class Prior:
         numbers = np.zeros(1) if self.times is None else self.times.numbers
         self.limits = np.nanmin([numbers[0], *to_numbers(edges)]), np.nanmax([numbers[-1], *to_numbers(edges)])
 
-        folding = _Folding(self._dim, numbers, [name for name in aside if not _places_cells(template, name)], sea)
+        folding = _Folding(self._dim, numbers, [name for name in aside if not _places_cells(template, name)], masks)
         self.layout = Layout(folding(template))
         if paths:
             self.background = open_members(self.places, self.labels, template, shared, folding)
         else:
             self.background = _without_copy(folding(members), self.layout)
+        self.background = self.background._replace(note=note)
         # Successive analyses may each count their time from 0, so only a run's link says that a row is the same.
         if self.link and not self.link.analysis:
             self.background = self.background._replace(state=self.background.state.assign_coords(time=self.link.at(0)))
+
+    def _read(self, names: list[str]) -> Iterator[xr.Dataset]:
+        return (place.read(names) for place in self.places)
 
     def unfolded(self, group: xr.Dataset) -> xr.Dataset:
         """A group of the result, with the prior's own times and members' labels."""
@@ -116,6 +122,31 @@ def _places_cells(template: xr.Dataset, name: Hashable) -> bool:
     """Whether it says where the cells lie, which may change with the time."""
     own = template[name]
     return own.ndim > 1 and (kind_of(name, own.attrs) in NAMES or name in term_names(template.variables))
+
+
+def _each_of(members: xr.Dataset, names: list[str]) -> Iterator[xr.Dataset]:
+    return (members.isel(member=index)[names] for index in range(members.sizes["member"]))
+
+
+def _land(
+    template: xr.Dataset, whole: xr.Dataset, members: Members, mask: MaskNames, mask_file: FilePath | None
+) -> tuple[dict[str, Mask], str]:
+    """Each field's mask, and a note. Nothing is inferred for a field whose mask is named."""
+    masks = find_masks(template, whole, mask, mask_file)
+    if mask is False:
+        return masks, ""
+    if mask and isinstance(mask, str):
+        return masks, land_note(template, masks) or f"The mask '{mask}' fits none of the fields, so it has no effect."
+    named = [name for name, given in mask.items() if given is not True] if isinstance(mask, Mapping) else []
+    if mask_file is None:  # What differs between members is a field, whatever its name.
+        found = {own.name for name, own in masks.items() if name not in named and own.name in template.data_vars}
+        varying = {n for n in found if any(not m[n].variable.equals(template[n].variable) for m in members([n]))}
+        masks = {name: own for name, own in masks.items() if name in named or own.name not in varying}
+    inferred = shared_zeros(template.drop_vars(named), whole, members, masks)
+    note = land_note(template, masks | inferred)
+    if inferred or (note and mask is None and mask_file is None):
+        note += " Give other masks with --mask or --mask-file, or keep all cells with --no-mask (mask=False)."
+    return masks | inferred, note
 
 
 def _in_memory(source: Any) -> xr.Dataset:

@@ -160,7 +160,7 @@ def _in_arrays(stated: Stated, parameters: Mapping[str, Parameter], first_releas
         _padded(vector.mean, layout.size),
         *_errors(stated, parameters, vector, layout, times),
         rows.used,
-        observations.table.drop(columns=["time", "value", "index", "std", "variance"], errors="ignore"),
+        rows.source.table.drop(columns=["time", "value", "index", "std", "variance"], errors="ignore"),
         bounds=vector.transforms.of_bounds(vector.bounds) if vector.transforms else vector.bounds,
         model_bounds=vector.bounds,
         transforms=vector.transforms,
@@ -282,6 +282,7 @@ def _require_something_to_do(problem: Assembled) -> None:
 def _notes(problem: Assembled) -> list[str]:
     notes = cautions.of_rows(problem.rows, problem.link) + cautions.of_spans(problem.rows, problem.stated.times is None)
     stated = problem.stated
+    notes += [stated.background.note] if stated.background.note else []
     undated = stated.times is None and stated.start is None and "time" not in stated.background.state.coords
     if undated and problem.rows.spans and problem.rows.source.stamps is not None:
         notes.append(

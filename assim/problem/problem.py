@@ -1,6 +1,7 @@
 """What is to be estimated, and from what."""
 
 import html
+import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,9 +16,11 @@ from assim.problem import cautions
 from assim.problem.assembly import Assembled, Stated, assemble
 from assim.problem.background import read_background
 from assim.problem.constraints import Constraint
+from assim.problem.masked import masked
 from assim.problem.parameters import Parameter
 from assim.problem.transforms import Kind
 from assim.problem.vector import Outputs
+from assim.state.land import MaskNames
 from assim.state.layout import Layout
 from assim.state.member import with_memories
 from assim.state.member_files import Stored
@@ -27,14 +30,17 @@ from assim.support.arrays import Array
 class Problem:
     """A model, a prior for its first state, and observations. Everything is checked here.
 
-    Each argument but `start` is also an attribute, which can't be set. `assembled` is the problem in arrays, for
-    methods.
+    Each argument but `start`, `mask` and `mask_file` is also an attribute, which can't be set. `assembled` is the
+    problem in arrays, for methods.
 
     Args:
         model: One of `assim.models`, or a function from one state to the next.
         background: The prior mean at the first time: a Dataset, DataArray or array, with NaN in masked
             cells. With a `member` dimension it is an existing ensemble, and needs no `background_error`.
-            Or NetCDF files: one, or one for each member. Or a result, or its `ensemble`, to go on from.
+            Or NetCDF, GRIB or Zarr: one file, or one for each member. Or a result, or its `ensemble`, to go on from.
+        mask: The background's variable that is 0 on land, or a dict with one for some fields. True finds the masks
+            by the model's convention. The model gets NaN there. Without this or `mask_file`, none is looked for.
+        mask_file: The grid file that holds the masks.
         observations: None leaves the members to run freely.
         background_error: Its covariance, B, or a dict with one for some of the fields. So for `model_error`.
         model_error: The covariance Q of the error added from each time to the next. None is a perfect model.
@@ -81,11 +87,13 @@ class Problem:
         transforms: Mapping[str, Kind] | None = None,
         valid: Mapping[str, tuple[float | None, float | None]] | None = None,
         max_failures: float = 0.0,
+        mask: MaskNames = None,
+        mask_file: str | os.PathLike[str] | None = None,
     ) -> None:
         require_kinds(model, observations, parameters, max_failures)
         carried = [carried] if isinstance(carried, str) else carried
         _require_lists(constraints, carried)
-        stored = read_background(background, carried=carried)
+        stored = masked(read_background(background, carried=carried), background, mask, mask_file)
         _require_one_spread(stored, background_error)
         stated = Stated(
             model=model, background=stored, observations=observations, background_error=background_error,
@@ -99,7 +107,7 @@ class Problem:
     @property
     def background(self) -> xr.Dataset:
         """The prior mean, or the members, which are read if they are in files."""
-        state, members, carried, memories = self.assembled.stated.background
+        state, members, carried, memories, _ = self.assembled.stated.background
         if members is None:
             return state if carried is None else state.merge(carried)
         fields = Layout(state).to_dataset(np.asarray(members), ("member",))

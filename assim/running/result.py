@@ -125,7 +125,7 @@ def _link(problem: Assembled, flags: Array) -> Link:
     """What a run that goes on from this one's last time must know."""
     rows, times, earlier = problem.rows, problem.system.times, problem.link
     last = rows.used_exactly_at(len(times) - 1)
-    link = Link.of_rows(float(times.numbers[-1]), rows.keys, last[flags[last] == Flag.USED])
+    link = Link.of_rows(float(times.numbers[-1]), rows.keys, last[flags[rows.assimilated_as[last]] == Flag.USED])
     if len(times) == 1 and earlier:  # The members have not moved on from the run before.
         both = None if link.rows is None or earlier.rows is None else earlier.rows + link.rows
         link = replace(link, rows=both, interval=earlier.interval)

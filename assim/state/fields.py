@@ -1,4 +1,4 @@
-"""Fields from a user's NetCDF file."""
+"""Fields from a user's file."""
 
 import threading
 import warnings
@@ -11,6 +11,8 @@ import xarray as xr
 
 from assim.errors import InputError
 from assim.state.conventions import decoded, referenced, time_name, with_coordinates
+from assim.state.formats import as_stored, format_of
+from assim.state.groups import STORED_AT
 from assim.state.link import ATTRIBUTE
 from assim.support.limits import require_memory
 
@@ -20,26 +22,41 @@ DEFAULT_FILL = 9e36
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn the NetCDF library's failures into an error that names the file."""
+def reading(path: Path, kind: str = "NetCDF") -> Iterator[None]:
+    """Turn the library's failures into an error that names the file."""
     try:
         with NETCDF_LOCK:
-            _require_whole(path)
+            if kind == "NetCDF":
+                _require_whole(path)
             yield
     except InputError:
         raise
     except (OSError, ValueError, RuntimeError, KeyError, IndexError, AttributeError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} can't be read as NetCDF: {reason}") from None
+        raise InputError(f"{path} can't be read as {kind}: {reason}") from None
 
 
 @contextmanager
-def opened(path: Path, decode_times: bool = True) -> Iterator[xr.Dataset]:
-    """A file's variables, unpacked when they are read."""
-    with reading(path), warnings.catch_warnings():
+def opened(path: Path, decode_times: bool = True, variables: Sequence[str] | None = None) -> Iterator[xr.Dataset]:
+    """A file's variables, unpacked when they are read. They include the `variables`, in whichever group those are."""
+    with reading(path, "a file"):
+        kind = format_of(path) if path.exists() else "NetCDF"
+    with reading(path, kind), warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
-        with xr.open_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False, cache=False) as stored:
-            yield with_coordinates(_with_dates(stored) if decode_times else stored)
+        warnings.filterwarnings("ignore", "Duplicate dimension names")
+        with as_stored(path, kind, variables) as stored:
+            fields = _with_distinct_dims(stored)
+            yield with_coordinates(_with_dates(fields) if decode_times else fields)
+
+
+def _with_distinct_dims(stored: xr.Dataset) -> xr.Dataset:
+    """NetCDF lets a variable have one dimension twice, as GEOS does. xarray can't work with that."""
+    changed = {}
+    for name, variable in stored.variables.items():
+        if len(set(dims := variable.dims)) < len(dims):
+            changed[name] = variable.copy(deep=False)
+            changed[name].dims = tuple(f"{dim}_{axis}" if dim in dims[:axis] else dim for axis, dim in enumerate(dims))
+    return stored.assign(changed) if changed else stored
 
 
 def _with_dates(stored: xr.Dataset) -> xr.Dataset:
@@ -56,7 +73,9 @@ def _with_dates(stored: xr.Dataset) -> xr.Dataset:
 def chosen(fields: xr.Dataset, variables: Sequence[str] | None, source: object) -> xr.Dataset:
     """Only the named fields, with all that is carried along."""
     names = [str(name) for name in fields.data_vars]
-    if absent := [name for name in variables or () if name not in fields.variables]:
+    by_path = {own.encoding[STORED_AT]: str(n) for n, own in fields.variables.items() if STORED_AT in own.encoding}
+    variables = [name if name in fields.variables else by_path.get(name.lstrip("/"), name) for name in variables or ()]
+    if absent := [name for name in variables if name not in fields.variables]:
         raise InputError(f"{source} has no field '{absent[0]}'. It has: {', '.join(names)}.")
     if not variables:
         return fields
@@ -79,7 +98,7 @@ def loaded(fields: xr.Dataset, source: object) -> xr.Dataset:
 
 def read_fields(path: Path, variables: Sequence[str] | None, decode_times: bool = True) -> xr.Dataset:
     """The named variables of a user's file, or else all its fields, unpacked and in memory."""
-    with opened(path, decode_times) as stored:
+    with opened(path, decode_times, variables) as stored:
         return loaded(chosen(stored, variables, path), path)
 
 

@@ -1,4 +1,4 @@
-"""An ensemble in NetCDF files, whose members are read by whoever needs them."""
+"""An ensemble in files, whose members are read by whoever needs them."""
 
 import glob
 import os
@@ -30,10 +30,10 @@ class Place(NamedTuple):
         return f"{self.path}" + ("" if self.position is None else f", member {self.position}")
 
     def read(self, variables: Sequence[str] | None) -> xr.Dataset:
-        with opened(self.path) as stored:
+        with opened(self.path, variables=variables) as stored:
             fields = chosen(with_members(stored), variables, self.path)
             if self.position is not None:
-                fields = fields.isel(member=[self.position])
+                fields = fields.isel(member=[self.position], missing_dims="ignore")
             return without_fills(loaded(first_member(fields), self))
 
 
@@ -100,13 +100,14 @@ class Stored(NamedTuple):
     members: MemberFiles | Array | None
     carried: xr.Dataset | None = None  # one member's carried fields, which `state` is without
     memories: Sequence[Memory] = ()  # one for each member, or one for all
+    note: str = ""  # on how it was read
 
 
-def survey(paths: Sequence[Path]) -> tuple[list[Place], list[Any]]:
+def survey(paths: Sequence[Path], variables: Sequence[str] | None) -> tuple[list[Place], list[Any]]:
     """Each member's place and label, from the files' headers. Labels count from 0 unless all have their own."""
     places, labels, first = [], list[Any](), None
     for path in paths:
-        with opened(path) as stored:
+        with opened(path, variables=variables) as stored:
             fields = with_members(stored)
             times = fields[name].values.ravel() if (name := time_name(fields)) else np.zeros(0)
             first = times if first is None else first
@@ -149,7 +150,7 @@ def open_members(
 
 
 def open_background(paths: Sequence[Path], variables: Sequence[str] | None) -> Stored:
-    places, labels = survey(paths)
+    places, labels = survey(paths, variables)
     if places == [Place(paths[0], None)]:
         return Stored(at_one_time(read_fields(paths[0], variables)), None)
     return open_members(places, labels, *template_of(places, variables), at_one_time)
@@ -159,7 +160,7 @@ def read_whole(paths: Sequence[Path], variables: Sequence[str] | None, carried: 
     """All members at once, for those that have more than a vector: restarts, or `carried` fields of any type."""
     if len(paths) == 1:
         return at_one_time(with_members(read_fields(paths[0], variables)))
-    places, _ = survey(paths)
+    places, _ = survey(paths, variables)
     template, shared = template_of(places, variables)
     names = list(dict.fromkeys([*map(str, template.data_vars), *carried]))
     members = [
