@@ -69,12 +69,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--time-units", metavar="UNITS", help="what numeric times count, as in 'days since 1899-12-30'")
     group.add_argument("--calendar", metavar="NAME", help="of its dates, such as 360_day")
     group.add_argument("--missing", action="extend", nargs="+", metavar="MARK", help="what stands for a gap")
+    group.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
 
 
 def _add_analyzing(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--ensemble", required=True, action="extend", nargs="+", metavar="FILE", help="one file, or one a member")
-    add("--observations", required=True, metavar="FILE", help="CSV, CF NetCDF, DART obs_seq or IODA")
+    add("--observations", required=True, metavar="FILE", help="a table, NetCDF, or a provider's own file")
     add("-o", "--output", required=True, metavar="OUT.nc")
     add("--member-folder", metavar="FOLDER", help="also write the members there, one file each, in the input's layout")
     add("--std", action="append", default=[], metavar="[NAME=]S", help="the error of rows with none, or of a variable")
@@ -87,6 +88,7 @@ def _add_analyzing(parser: argparse.ArgumentParser) -> None:
     add("--relaxation", type=float, metavar="PART", help="of the way back to the prior's spread")
     add("--background-check", type=float, metavar="SIGMAS", help="reject observations further from the prior")
     add("--max-qc", type=float, metavar="QC", help="reject observations whose quality mark is above this")
+    add("--keep-poor", action="store_true", help="also use observations that their provider marks as bad")
     add("--window", metavar="DURATION", help="how far outside the prior's times observations count, such as 3h")
     add("--variables", nargs="+", metavar="NAME", help="the fields to update (default: all)")
     masks = parser.add_mutually_exclusive_group().add_argument
@@ -156,7 +158,7 @@ def build_parser() -> argparse.ArgumentParser:
     submit.add_argument("--dry-run", action="store_true", help="print the scripts, and do nothing else")
     _add_analyzing(command("analyze", "Update an ensemble in NetCDF, GRIB or Zarr with observations, with no model."))
     observations = command("observations", "Print a file's observations as CSV, one row a value.")
-    observations.add_argument("file", metavar="FILE", help="CSV, CF NetCDF, DART obs_seq or IODA")
+    observations.add_argument("file", metavar="FILE", help="a table, NetCDF, or a provider's own file")
     observations.add_argument("--variables", nargs="+", metavar="NAME", help="those to read (default: all)")
     _add_reading(observations)
     _add_smoothing(command("smooth", "Smooth one column of a CSV series, and fill its gaps."))

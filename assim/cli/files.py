@@ -9,11 +9,11 @@ from typing import Any
 from assim.cli.printing import output_on_stderr, show
 from assim.errors import InputError, RunError
 
-_READING = ("encoding", "decimal", "date_order", "time_zone", "time_units", "calendar", "missing")
+_READING = ("encoding", "decimal", "date_order", "time_zone", "time_units", "calendar", "missing", "sheet")
 _SMOOTHING = ("loss", "lower", "upper", "kernel", "order", "std", "variance", "length", "threshold", "epsilon")
 _PASSED_ON = (
     "radius", "vertical_radius", "inflation", "relaxation", "background_check", "max_qc", "variables", "mask_file",
-    "super_observations", "super_correlation",
+    "super_observations", "super_correlation", "keep_poor",
     "member_folder", "seed", "workers", "cluster", "output", "overwrite",
 )  # fmt: skip
 

@@ -69,6 +69,7 @@ def from_file(section: ObservationsSection, layout: Layout | None, calendar: str
             relative_std=relative,
             names=section.names,
             max_qc=section.max_qc,
+            keep_poor=section.keep_poor,
             **averaging,
             **_operator(section, layout),
         )

@@ -232,6 +232,7 @@ class ObservationsSection(ReadOptions):
     relative_std: PositiveFloat | dict[str, PositiveFloat] | None = None
     names: dict[str, str] | None = None
     max_qc: float | None = None
+    keep_poor: bool = False
     file: str | None = None
     function: str | None = None
     withhold_file: str | None = None

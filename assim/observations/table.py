@@ -12,6 +12,7 @@ import xarray as xr
 from assim.coupling.user_function import Takes, UserFunction
 from assim.errors import InputError
 from assim.geometry.vertical import Measure
+from assim.observations.flags import Flag
 from assim.state.layout import as_numbers
 from assim.state.times import as_times, require_same_calendar, to_numbers
 from assim.support.arrays import Array
@@ -55,7 +56,8 @@ class Observations:
         jacobian: That function's derivative (p, n) at one state. Without it, finite differences are used.
         takes: What the function is given: one "member", the "ensemble", or one member as a "dataset".
         names: The field that each of the table's variables observes. Rows left with no field are then flagged.
-        max_qc: Rows whose `qc` is above this are flagged.
+        max_qc: Rows whose `qc` is above this are flagged. For rows that have a `qc`, it decides in place of `poor`.
+        keep_poor: Use the rows that a Boolean column `poor` marks as bad. By default they are flagged.
         super_observations: Average the rows of one variable and time that share a nearest cell into one.
         super_correlation: The correlation between the errors of rows that are averaged, from 0 to 1.
     """
@@ -73,6 +75,7 @@ class Observations:
         takes: Takes = "member",
         names: Mapping[str, str] | None = None,
         max_qc: float | None = None,
+        keep_poor: bool = False,
         super_observations: bool = False,
         super_correlation: float = 0.0,
     ) -> None:
@@ -106,9 +109,8 @@ class Observations:
         self.values = numeric_column(self.table, "value")
         self.withheld = self._read_withheld()
         self.no_field = np.zeros(len(self), bool)
-        if max_qc is not None and "qc" not in self.table:
-            raise InputError("max_qc is set, but the observations have no 'qc' column.")
-        self.poor = np.zeros(len(self), bool) if max_qc is None else numeric_column(self.table, "qc") > max_qc
+        self.marked_poor, self.max_qc = self._read_marked(), max_qc
+        self.poor = self._rejected(max_qc, keep_poor)
         self._stated_errors = ("std", np.zeros(0))
         self.relative_std = self._read_relative(relative_std, covariance)
         self._floor = self._read_std(std, variance, covariance)
@@ -255,6 +257,43 @@ class Observations:
         if not self.table["withheld"].isin([True, False]).all():
             raise InputError("The observations' 'withheld' column must be true or false in every row.")
         return self.table["withheld"].to_numpy(dtype=bool)
+
+    def _read_marked(self) -> Array:
+        """The rows that the provider marks as bad. A `poor` that is not Boolean is the user's own column."""
+        if "poor" not in self.table or pd.api.types.infer_dtype(self.table["poor"].dropna().to_numpy()) != "boolean":
+            return np.zeros(len(self), bool)
+        self.table["poor"] = self.table["poor"].astype("boolean").to_numpy(dtype=bool, na_value=False)
+        return self.table["poor"].to_numpy()
+
+    def _rejected(self, max_qc: float | None, keep_poor: bool) -> Array:
+        if not isinstance(keep_poor, bool | np.bool_):
+            raise InputError(f"keep_poor must be True or False, not {keep_poor!r}.")
+        by_mark = self.marked_poor & (not keep_poor)
+        if max_qc is None:
+            return by_mark
+        if "qc" not in self.table:
+            raise InputError("max_qc is set, but the observations have no 'qc' column.")
+        marks = numeric_column(self.table, "qc")
+        rejected = np.where(np.isnan(marks), by_mark, marks > max_qc)
+        if count := int(np.sum(by_mark & ~rejected & np.isfinite(self.values))):
+            self.notes = [
+                *self.notes,
+                f"max_qc={max_qc:g} lets rows pass that their provider marks as poor: {count}. To go by the provider, "
+                "leave it out.",
+            ]
+        return rejected
+
+    def poor_note(self, flags: Array) -> str:
+        """What the provider's marks have cost, given each row's flag."""
+        cost = (flags == Flag.POOR_QUALITY) & self.marked_poor
+        if self.max_qc is not None:
+            cost &= self.table["qc"].isna().to_numpy()
+        if not cost.any():
+            return ""
+        return (
+            f"Rows that their provider marks as poor are left out: {cost.sum()}. To use them, pass --keep-poor "
+            "(keep_poor=True), or in an experiment --set observations.keep_poor=true."
+        )
 
     def _read_std(self, std: Any, variance: Any, covariance: Any) -> Array | None:
         arguments = {"std": std, "variance": variance, "covariance": covariance}

@@ -34,6 +34,7 @@ from assim.support.settings import given, suggesting
 if TYPE_CHECKING:
     from distributed import Client
 _SETTINGS = ("radius", "vertical_radius", "inflation", "relaxation", "background_check")
+_ROW_DEFAULTS = {"names": None, "max_qc": None, "keep_poor": False, "super_observations": False, "super_correlation": 0}
 _FIELD_GROUPS = ("analysis", "analysis_spread", "forecast", "forecast_spread", "ensemble")
 
 
@@ -47,6 +48,7 @@ def analyze(
     relative_std: float | Mapping[str, float] | None = None,
     names: Mapping[str, str] | None = None,
     max_qc: float | None = None,
+    keep_poor: bool = False,
     super_observations: bool = False,
     super_correlation: float = 0.0,
     window: Any = None,
@@ -69,7 +71,8 @@ def analyze(
     time_zone: str | None = None,
     time_units: str | None = None,
     calendar: str | None = None,
-    missing: Sequence[float | str] | None = None,
+    missing: Sequence[float | str] | float | None = None,
+    sheet: str | None = None,
     client: "Client | str | None" = None,
     workers: int | None = None,
     cluster: FilePath | None = None,
@@ -85,8 +88,7 @@ def analyze(
         method: An ensemble filter, or "etkf" (the default), "letkf" or "enkf".
         std: The error of the rows that state none. A dict by variable replaces theirs.
         relative_std: The error as a part of the value, or a dict of them by variable. Any other is then its floor.
-        names, max_qc: As for `Observations`.
-        super_observations, super_correlation: As for `Observations`.
+        names, max_qc, keep_poor, super_observations, super_correlation: As for `Observations`.
         window: How long before the first time and after the last an observation still counts, such as "3h".
         variables: The fields to update. By default, all.
         mask: A variable that is 0 in the cells to leave out, or a dict with one for some fields. By default masks
@@ -96,11 +98,12 @@ def analyze(
         member_folder: Where to write the updated members, one file each, in the input's layout.
         overwrite_input: Let the result take over the memory of an ensemble in memory, whose values are then lost.
         radius, vertical_radius, inflation, relaxation, background_check: For a method given by name, as for `LETKF`.
-        encoding, decimal, date_order, time_zone, time_units, calendar, missing: As for `read_observations`.
+        encoding, decimal, date_order, time_zone, time_units, calendar, missing, sheet: As for `read_observations`.
         seed, client, workers, cluster, output, overwrite, progress: As for `run`.
     """
     arguments = locals()
     settings, reading = given(arguments, _SETTINGS), given(arguments, ReadOptions.model_fields)
+    choosing = {name: arguments[name] for name, unset in _ROW_DEFAULTS.items() if arguments[name] != unset}
     how, chosen = Options.among(arguments), _method(method, settings)
     prior = Prior(ensemble, variables, mask, mask_file)
     inputs = [place.path for place in prior.places]
@@ -118,20 +121,8 @@ def analyze(
         if "time" not in table:
             table["time"] = np.repeat(prior.times.values[0] if prior.times else 0.0, len(table))
         relative = relative_errors(table, prior.layout, names, relative_std)
-        observations = Observations(
-            table,
-            relative_std=relative,
-            names=names,
-            max_qc=max_qc,
-            super_observations=super_observations,
-            super_correlation=super_correlation,
-        )
-    elif (
-        reading
-        or super_observations
-        or super_correlation
-        or any(option is not None for option in (std, relative_std, names, max_qc))
-    ):
+        observations = Observations(table, relative_std=relative, **choosing)
+    elif reading or choosing or std is not None or relative_std is not None:
         raise InputError("An Observations object has its own errors, names and options. Give them to it instead.")
 
     observations, of_sums = as_instants(observations, prior)

@@ -1,17 +1,18 @@
 """CF discrete sampling geometries, in any of their layouts, and other labelled arrays."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from assim.errors import InputError
 from assim.readers.cell_methods import interval_columns
+from assim.readers.cf_flags import quality_columns
+from assim.readers.features import Features
 from assim.readers.sheet import INTERVAL_TIMES
-from assim.readers.table import Wanted
-from assim.state.conventions import decoded, in_degrees, is_dated, kind_of, referenced, sense_of
+from assim.readers.unread_times import names_a_time
+from assim.readers.variables import Wanted, chosen, stacked
+from assim.state.conventions import in_degrees, referenced, sense_of
 from assim.state.units import require_conversion
 from assim.support.arrays import Array
 from assim.support.limits import require_memory
@@ -23,60 +24,20 @@ _DESCRIBING = ("coordinates", "ancillary_variables", "bounds", "climatology")
 _BYTES_A_ROW = 200
 
 
-class _Features:
-    """Spreads what is stored once for a station or a profile over its samples."""
-
-    def __init__(self, dataset: xr.Dataset, source: str) -> None:
-        self.variables = {name: decoded(variable) for name, variable in dataset.variables.items()}
-        # For a dimension of samples: that of their features, and each sample's feature or -1.
-        self._owners: dict[Hashable, tuple[Hashable, Array]] = {}
-        for name, variable in self.variables.items():
-            if samples := variable.attrs.get("sample_dimension"):  # a contiguous ragged array
-                counts = np.nan_to_num(variable.values).astype(int)
-                if variable.ndim != 1 or (counts < 0).any() or counts.sum() > dataset.sizes.get(samples, -1):
-                    raise InputError(f"{source}: the counts in '{name}' don't fit the dimension '{samples}'.")
-                owners = np.repeat(np.arange(len(counts)), counts)
-                self._owners[samples] = (
-                    variable.dims[0],
-                    np.pad(owners, (0, dataset.sizes[samples] - len(owners)), constant_values=-1),
-                )
-            elif features := variable.attrs.get("instance_dimension"):  # an indexed one
-                owners = np.nan_to_num(variable.values, nan=-1).astype(int)
-                if variable.ndim != 1 or (owners >= dataset.sizes.get(features, 0)).any():
-                    raise InputError(f"{source}: the indices in '{name}' don't fit the dimension '{features}'.")
-                self._owners[variable.dims[0]] = features, owners
-
-    def spread(self, variable: xr.Variable, like: xr.Variable) -> Array | None:
-        """One value for each of `like`'s, or None if the variable does not apply to it."""
-        for dim in like.dims:
-            samples, owners = dim, np.arange(like.sizes[dim])
-            for _ in self._owners:
-                if samples in self._owners:
-                    samples, step = self._owners[samples]
-                    owners = np.where(owners < 0, -1, step[owners])
-                    if samples in variable.dims:
-                        variable = variable.isel({samples: xr.Variable(dim, owners)})
-                        variable = variable.where(xr.Variable(dim, owners >= 0)) if (owners < 0).any() else variable
-        variable = variable.squeeze([dim for dim, size in variable.sizes.items() if size == 1 and dim not in like.dims])
-        return (
-            variable.set_dims(like.sizes).transpose(*like.dims).values.ravel()
-            if set(variable.dims) <= set(like.dims)
-            else None
-        )
-
-    def kind(self, name: Hashable) -> str:
-        variable = self.variables[name]
-        if (
-            is_dated(variable)
-            or "T" in (variable.attrs.get("axis"),)
-            or "time" in (str(name).lower(), variable.attrs.get("standard_name"))
-        ):
-            return "time"
-        return kind_of(name, variable.attrs) if variable.dtype.kind in "fiu" else "plain"
+# Given a variable's columns by CF, it returns those that a provider's conventions add or replace, and any note.
+Provider = Callable[[Features, Hashable, dict[str, Array]], tuple[dict[str, Array], str]]
 
 
-def read_cf(dataset: xr.Dataset, source: str, wanted: Wanted | None) -> pd.DataFrame:
-    features = _Features(dataset, source)
+def read_cf(
+    dataset: xr.Dataset,
+    source: str,
+    wanted: Wanted | None,
+    provider: Provider | None = None,
+    among: Sequence[Hashable] | None = None,
+    without_gaps: bool = False,
+) -> pd.DataFrame:
+    """`among` limits the variables that may be observed values."""
+    features = Features(dataset, source)
     variables = features.variables
     described = {n for v in variables.values() for n in referenced(v, *_DESCRIBING)}
 
@@ -90,29 +51,36 @@ def read_cf(dataset: xr.Dataset, source: str, wanted: Wanted | None) -> pd.DataF
         )
         return numeric and not placing and not about_others
 
-    names = found = [name for name in dataset.data_vars if is_data(name)]
-    if wanted:
-        names = [name for name in found if wanted(str(name))]
-    if not names:
-        raise InputError(
-            f"{source} has no variable that is named after a field. It has: {', '.join(map(str, found))}. Map one to "
-            "a field, as in --name VARIABLE=FIELD (names={...})."
-            if found
-            else f"{source} has no observed values."
-        )
+    found = {str(name): name for name in (dataset.data_vars if among is None else among) if is_data(name)}
+    names = [found[name] for name in chosen(found, wanted, source)]
     require_memory(_BYTES_A_ROW * sum(variables[name].size for name in names), f"Reading {source}", "Select a part.")
     units: dict[str, str] = {}
-    parts, notes = zip(*(_rows(dataset, features, name, set(found), units) for name in names), strict=True)
-    table = pd.concat(parts, ignore_index=True)
-    table.attrs["notes"] = list(filter(None, notes))
-    table.attrs["units"] = units
-    return table
+    parts, notes = [], []
+    for name in names:
+        columns, note = _columns(dataset, features, name, set(found.values()), units)
+        own, own_note = provider(features, name, columns) if provider else quality_columns(features, name)
+        # A variable or a coordinate of the user's may have one of these names.
+        columns = columns | own if provider else columns | {key: own[key] for key in own if key not in columns}
+        parts.append(_rows(name, variables[name], columns, without_gaps))
+        notes += [note, own_note]
+    return stacked(parts, units, notes)
 
 
-def _rows(
-    dataset: xr.Dataset, features: _Features, name: Hashable, data: set[Hashable], units: dict[str, str]
-) -> tuple[pd.DataFrame, str]:
-    """One variable's rows, and any note."""
+def _rows(name: Hashable, variable: xr.Variable, columns: dict[str, Array], without_gaps: bool) -> pd.DataFrame:
+    rows = pd.DataFrame(columns | {"value": variable.values.ravel()})
+    if without_gaps:
+        rows = rows[rows["value"].notna()]
+    elif variable.ndim > 1:
+        # Arrays that hold features of unequal length are filled up with elements that have no coordinates.
+        placing = [column for column in ("time", "depth", "height", "pressure") if column in rows]
+        rows = rows[rows["value"].notna() | rows[placing].notna().all(axis=1)]
+    return rows.assign(variable=str(name), units=str(variable.attrs.get("units", "")))
+
+
+def _columns(
+    dataset: xr.Dataset, features: Features, name: Hashable, data: set[Hashable], units: dict[str, str]
+) -> tuple[dict[str, Array], str]:
+    """When and where one variable's values lie, with their errors, and any note."""
     variables, time_name = features.variables, None
     variable, listed = variables[name], referenced(dataset.variables[name], "coordinates")
     columns: dict[str, Array] = {}
@@ -141,17 +109,13 @@ def _rows(
     if time_name is not None and "time_start" not in columns:
         intervals, note = interval_columns(name, time_name, variables, partial(features.spread, like=variable))
         columns |= intervals
+        if stated := variables[time_name].attrs.get("undecoded_units"):
+            note = f"'{time_name}' is in '{stated}', which was not understood, so the times are plain numbers."
+    elif time_name is None and (timelike := [str(other) for other in variables if names_a_time(str(other))]):
+        note = f"{', '.join(timelike)} gave no times for '{name}'. A time needs units such as 'days since 2001-03-04'."
     for other in (*referenced(variable, "ancillary_variables"), f"{name}_std", "std"):
         if other in variables and (values := features.spread(variables[other], variable)) is not None:
             standard = str(variables[other].attrs.get("standard_name", ""))
             if standard.endswith("standard_error") or other in (f"{name}_std", "std"):
                 columns.setdefault("std", values)
-            elif standard.endswith("flag") or "flag_values" in variables[other].attrs:
-                columns.setdefault("qc", values)
-    rows = pd.DataFrame(columns | {"value": variable.values.ravel()})
-    rows = rows.assign(variable=str(name), units=str(variable.attrs.get("units", "")))
-    # Arrays that hold features of unequal length are filled up with elements that have no coordinates.
-    filler = rows["value"].isna() & rows[[c for c in ("time", "depth", "height", "pressure") if c in rows]].isna().any(
-        axis=1
-    )
-    return rows[~filler] if variable.ndim > 1 else rows, note
+    return columns, note

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import Any, NoReturn
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -155,7 +156,14 @@ def _read(sheet: Sheet, numbers: Numbers, name: str) -> Array:
         if unread.any():
             sheet.refuse(name, unread.argmax(), "which is not a number, as the other times are")
         if units:
-            return _counted(values, units, options.calendar)
+            dates = _counted(values, units, options.calendar)
+            # A spreadsheet's counts are local times, unless their units state a zone.
+            zoned = re.search(r"(z|utc|gmt|:\d\d ?[+-][\d:]+)$", units.lower())
+            if not options.time_zone or zoned or dates.dtype.kind != "M":
+                return dates
+            local = replace(sheet, options=options.model_copy(update={"time_units": None}), units={})
+            local.columns = {name: np.datetime_as_string(dates).astype(object)}
+            return _read(local, numbers, name)
         remedy = option("time_units", "days since 1899-12-30")
         if name in ("date", "datetime", "timestamp") and (values > 10_000).any():
             sheet.refuse(name, np.nanargmax(values), f"which is a count. Say of what: for a spreadsheet's, {remedy}")

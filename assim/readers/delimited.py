@@ -3,42 +3,33 @@
 import csv
 import itertools
 import re
-import unicodedata
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import numpy as np
 
 from assim.errors import InputError
 from assim.readers.options import ReadOptions, option
 from assim.readers.sheet import DATE_PARTS, GAPS, KNOWN, LABELS, POSITIONS, TIME_NAMES, Sheet, key_of
+from assim.readers.variables import Wanted
 from assim.support.arrays import Array
 from assim.support.csv_writing import unescaped
-from assim.support.text import UNREADABLE, read_text
+from assim.support.text import UNREADABLE
 
-_HEADER_LINES = 500
+HEADER_LINES = 500
 _BLOCK_ROWS = 4096  # Small blocks spare Python's garbage collector.
 _NUMBER_OR_DATE = re.compile(r"[+-]?[.,]?\d")
-_ODD_SIGNS = {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " ", "\ufeff": ""}
 
 
-def read_sheet(path: Path, options: ReadOptions, expected: Callable[[str], bool] = lambda name: False) -> Sheet:
+def split_sheet(lines: list[str], source: str, options: ReadOptions, expected: Wanted | None) -> Sheet:
     """The header is the line with most column names that are known, or `expected`."""
-    text = read_text(path, options.encoding)
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text)
-        for odd, plain in _ODD_SIGNS.items():
-            text = text.replace(odd, plain)
-    lines = text.split("\n")
-    del text
-    start, separator, header = _find_header(lines, expected, path)
-    numbers, cells = map(np.concatenate, zip(*_blocks(lines, start, separator, header, path), strict=True))
-    sheet = Sheet(str(path), options, numbers)
+    start, separator, header = _find_header(lines, expected or (lambda name: False), source)
+    numbers, cells = map(np.concatenate, zip(*_blocks(lines, start, separator, header, source), strict=True))
+    sheet = Sheet(source, options, numbers)
     if UNREADABLE in "".join(header):
-        raise InputError(f"{path}, line {start + 1}: the header is in an unknown code page. {_NAME_IT}.")
+        raise InputError(f"{source}, line {start + 1}: the header is in an unknown code page. {_NAME_IT}.")
     for number, (name, column) in enumerate(zip(header, cells.T, strict=True), 1):
         if name or column.any():
-            sheet.add(name or f"column_{number}", column, f"{path}, line {start + 1}")
+            sheet.add(name or f"column_{number}", column, f"{source}, line {start + 1}")
     for name, column in sheet.columns.items():
         if UNREADABLE in "".join(column):
             row = next(row for row, cell in enumerate(column) if UNREADABLE in cell)
@@ -50,7 +41,8 @@ def read_sheet(path: Path, options: ReadOptions, expected: Callable[[str], bool]
 _NAME_IT = f"Save the file as UTF-8, or name its encoding, as in {option('encoding', 'cp1251')}"
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_line(line: str, separator: str) -> list[str]:
+    """A line's cells, without the empty ones at its end."""
     try:
         cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:
@@ -60,16 +52,16 @@ def _split(line: str, separator: str) -> list[str]:
     return list(map(unescaped, cells))
 
 
-def _find_header(lines: list[str], expected: Callable[[str], bool], path: Path) -> tuple[int, str, list[str]]:
+def _find_header(lines: list[str], expected: Callable[[str], bool], source: str) -> tuple[int, str, list[str]]:
     best: tuple[tuple[int, int], int, str, list[str]] = ((0, 0), 0, "", [])
     for separators in (",;\t|", " "):
-        for (start, line), separator in itertools.product(enumerate(lines[:_HEADER_LINES]), separators):
-            header = _split(line[:100_000].lstrip("#% "), separator)
+        for (start, line), separator in itertools.product(enumerate(lines[:HEADER_LINES]), separators):
+            header = split_line(line[:100_000].lstrip("#% "), separator)
             if len(header) > 1 or (separator == " " and line.strip()):
                 known = sum(key_of(name) in KNOWN or expected(key_of(name)) for name in header)
                 # A line such as "Date: 2001-03-04" or "Time in UTC" above the table is no header.
-                below = next((row for row in lines[start + 1 : start + 50] if _split(row, separator)), line)
-                score = (known, (not line.startswith("#")) + (len(_split(below, separator)) == len(header)))
+                below = next((row for row in lines[start + 1 : start + 50] if split_line(row, separator)), line)
+                score = (known, (not line.startswith("#")) + (len(split_line(below, separator)) == len(header)))
                 if score > best[0] and known and not all(map(_NUMBER_OR_DATE.match, header[1:] or ["a"])):
                     best = (score, start, separator, header)
         if best[3]:
@@ -77,22 +69,22 @@ def _find_header(lines: list[str], expected: Callable[[str], bool], path: Path) 
     _, start, separator, header = best
     if not header:
         raise InputError(
-            f"{path} has no header line with a column such as time, lat, lon or value, set apart by commas, "
+            f"{source} has no header line with a column such as time, lat, lon or value, set apart by commas, "
             "semicolons, tabs or spaces."
             if any(map(str.strip, lines))
-            else f"{path} is empty."
+            else f"{source} is empty."
         )
     for number, line in enumerate(lines[:start], 1):
-        cells = _split(line, separator)
+        cells = split_line(line, separator)
         if len(cells) == len(header) > 1 and 2 * sum(bool(_NUMBER_OR_DATE.match(cell)) for cell in cells) > len(cells):
             raise InputError(
-                f"{path}, line {number}: this looks like data, but the header is below, on line {start + 1}."
+                f"{source}, line {number}: this looks like data, but the header is below, on line {start + 1}."
             )
     return start, separator, header
 
 
 def _blocks(
-    lines: list[str], start: int, separator: str, header: list[str], path: Path
+    lines: list[str], start: int, separator: str, header: list[str], source: str
 ) -> Iterator[tuple[Array, Array]]:
     """Line numbers (r,) and cells (r, columns). Blank rows, comments and repeats of the header are passed over."""
     width, labelled = len(header), key_of(header[0]) in LABELS
@@ -118,10 +110,12 @@ def _blocks(
             row = rows[index]
             if "".join(row if len(row) < width else row[width:]).strip():
                 cause = "The file may be cut short" if len(row) < width else f"A value may hold a '{separator}'"
-                raise InputError(f"{path}, line {numbers[index]}: {len(row)} values for {width} columns. {cause}.")
+                raise InputError(f"{source}, line {numbers[index]}: {len(row)} values for {width} columns. {cause}.")
             rows[index] = (row + [""] * width)[:width]
         if failure:
-            raise InputError(f"{path}, line {numbers[-1]}: a quote is not closed, or the line is damaged ({failure}).")
+            raise InputError(
+                f"{source}, line {numbers[-1]}: a quote is not closed, or the line is damaged ({failure})."
+            )
         texts = map(str.strip, itertools.chain.from_iterable(rows))
         cells = np.fromiter(map(unescaped, texts) if escapes else texts, object).reshape(-1, width)
         odd = np.flatnonzero((cells[:, 0] == "") | (cells[:, 0] == header[0]))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from assim.readers.options import option
-from assim.readers.sheet import LABELS, Sheet
+from assim.readers.sheet import GAPS, LABELS, Sheet
 from assim.support.arrays import Array
 
 _OTHER = {".": ",", ",": "."}
@@ -69,9 +69,10 @@ class Numbers:
         """Floats, with NaN for gaps."""
         values, unread = self.attempt(name)
         if unread.any():
-            self._sheet.refuse(
-                name, unread.argmax(), f"which is not a number. If it marks a gap, pass {option('missing', 'MARK')}"
-            )
+            cell = str(self._sheet.columns[name][unread.argmax()])[:60]
+            marks = [*map(str, self._sheet.options.missing or ()), cell]
+            remedy = option("missing", marks if marks[1:] else cell)
+            self._sheet.refuse(name, unread.argmax(), f"which is not a number. If it marks a gap, pass {remedy}")
         return values
 
     def attempt(self, name: str) -> tuple[Array, Array]:
@@ -123,9 +124,7 @@ def without_marks(values: Array, sheet: Sheet, name: str, smallest: float = 0.0,
         smallest: Marks of no more than this size are values, as longitudes are up to 360.
         positive: Whether 999 and the like may be marks too.
     """
-    if sheet.options.missing is not None:
-        marks = [float(mark) for mark in sheet.options.missing if _NUMBER["."].fullmatch(str(mark))]
-        return np.where(np.isin(values, marks), np.nan, values)
+    values = np.where(np.isin(values, sheet.options.missing_numbers), np.nan, values)
     with np.errstate(over="ignore"):
         marks32 = np.array([*_NEGATIVE_MARKS, *_HUGE_MARKS, *_POSITIVE_MARKS * positive], np.float32)
         suspect = np.isin(values.astype(np.float32), marks32) & (np.abs(values) > smallest)
@@ -133,10 +132,15 @@ def without_marks(values: Array, sheet: Sheet, name: str, smallest: float = 0.0,
     if suspect.any() and not smallest:
         far = np.abs(values) > 3 * np.abs(others).max() if len(others) else np.abs(values) > 1e19
         suspect &= far | ((values < 0) & (others >= 0).all())
-    if suspect.any():
-        found = " and ".join(f"{mark:g}" for mark in np.unique(values[suspect]))
-        sheet.notes.append(
-            f"{found} in '{name}' is read as a gap, {suspect.sum()} times. To keep it, name the real marks, as in "
-            f"{option('missing', 'NA')}."
-        )
+    if not suspect.any():
+        return values
+    found = " and ".join(f"{mark:g}" for mark in np.unique(values[suspect]))
+    if (named := sheet.options.missing) is not None:
+        if any(str(mark).lower() not in GAPS for mark in named):  # The user may have thought only of the others.
+            sheet.notes.append(f"{found} in '{name}' is read as a value, since it is not among the marks of a gap.")
+        return values
+    sheet.notes.append(
+        f"{found} in '{name}' is read as a gap, {suspect.sum()} times. To keep it, name the real marks, as in "
+        f"{option('missing', 'NA')}."
+    )
     return np.where(suspect, np.nan, values)

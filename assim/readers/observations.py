@@ -1,7 +1,8 @@
 """`assim.read_observations`: any source of observations, recognized by its content."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,19 +12,27 @@ import xarray as xr
 
 from assim.errors import InputError, suggest
 from assim.observations.matching import field_named
+from assim.readers.argo import is_argo, read_argo
 from assim.readers.cf import read_cf
 from assim.readers.dart import read_dart
-from assim.readers.delimited import read_sheet
+from assim.readers.delimited import split_sheet
+from assim.readers.files import PARQUET, first_bytes, read_lines, read_sheet, unpacked
+from assim.readers.ghrsst import is_ghrsst, read_ghrsst
 from assim.readers.groups import read_groups
+from assim.readers.gtspp import is_gtspp, read_gtspp
 from assim.readers.ioda import as_groups, read_ioda
+from assim.readers.ndbc import is_ndbc, read_ndbc
 from assim.readers.options import ReadOptions
+from assim.readers.rdb import is_rdb, read_rdb
 from assim.readers.sheet import POSITIONS, Sheet
-from assim.readers.table import Wanted, long_table
+from assim.readers.table import long_table
+from assim.readers.variables import NoVariableError, Wanted
 from assim.state.layout import Layout
 from assim.support.arrays import Array
 from assim.support.settings import given, suggesting
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_VERSIONS = ("adjusted", "best", "debiased")
 
 
 @suggesting
@@ -37,29 +46,36 @@ def read_observations(
     time_zone: str | None = None,
     time_units: str | None = None,
     calendar: str | None = None,
-    missing: Sequence[float | str] | None = None,
+    missing: Sequence[float | str] | float | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
     """A table with one row a value, for `assim.Observations`.
 
     Args:
-        source: A CSV, CF NetCDF, DART obs_seq or IODA file, a DataFrame, or an xarray object.
+        source: A table as text, Excel or Parquet; a CF, Argo, GHRSST, GTSPP, NDBC, USGS, DART or IODA file; a
+            DataFrame; or an xarray object.
         variables: Those to read. By default, all.
-        encoding, decimal, date_order, time_zone, time_units, calendar, missing: For a table that could be read in
-            several ways.
+        encoding, decimal, date_order, time_zone, time_units, calendar, missing, sheet: For a table that could be
+            read in several ways.
     """
     options = given(locals(), ReadOptions.model_fields)
     names = {name.casefold() for name in ([variables] if isinstance(variables, str) else variables or ())}
-    table = read_table(
-        source, ReadOptions.from_table(options, ""), (lambda n: n.casefold() in names) if names else None
-    )
+    try:
+        table = read_table(
+            source, ReadOptions.from_table(options, ""), (lambda n: n.casefold() in names) if names else None
+        )
+    except NoVariableError as error:  # Its remedy is for a state's fields, and there are none here.
+        raise (_lacking(min(names), error.present) if names else InputError(str(error))) from None
     if not names or "variable" not in table:
         return table
     spelt = table["variable"].str.casefold()
     if absent := names - set(spelt):
-        raise InputError(
-            f"The observations have no variable '{min(absent)}'. {suggest(min(absent), set(table['variable']))}"
-        )
+        raise _lacking(min(absent), table["variable"].dropna().unique())
     return table[spelt.isin(names)].reset_index(drop=True)
+
+
+def _lacking(name: str, present: Iterable[str]) -> InputError:
+    return InputError(f"The observations have no variable '{name}'. {suggest(name, present)}")
 
 
 def read_table(source: Any, options: ReadOptions, wanted: Wanted | None) -> pd.DataFrame:
@@ -74,7 +90,8 @@ def read_table(source: Any, options: ReadOptions, wanted: Wanted | None) -> pd.D
 
 def _read(source: Any, options: ReadOptions, wanted: Wanted | None) -> pd.DataFrame:
     if isinstance(source, str | os.PathLike):
-        return _read_file(Path(source).expanduser(), options, wanted)
+        with unpacked(Path(source).expanduser()) as path:
+            return _read_file(path, options, wanted)
     if isinstance(source, xr.DataTree):
         groups = {"": source.to_dataset(), **{name: node.to_dataset() for name, node in source.children.items()}}
         return _read_groups(groups, "The observations", options, wanted)
@@ -94,18 +111,23 @@ def _read(source: Any, options: ReadOptions, wanted: Wanted | None) -> pd.DataFr
 
 
 def _read_file(path: Path, options: ReadOptions, wanted: Wanted | None) -> pd.DataFrame:
-    try:
-        with path.open("rb") as file:
-            start = file.read(200)
-    except OSError as error:
-        raise InputError(f"{path} can't be read: {error.strerror}.") from None
+    start = first_bytes(path)
     if start.startswith(_NETCDF):
         return _read_groups(read_groups(path), str(path), options, wanted)
+    if start.startswith(PARQUET):
+        return long_table(read_sheet(path, options), wanted)
     if start[4:16] == b"obs_sequence" and b"\0" in start[:4]:
         raise InputError(f"{path} is a binary obs_seq file. Have DART's obs_sequence_tool write it as ASCII.")
     if start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"obs_seq"):
         return read_dart(path)
-    return long_table(read_sheet(path, options, wanted or (lambda name: False)), wanted)
+    lines = read_lines(path, options)
+    if is_ndbc(lines):
+        return read_ndbc(lines, str(path), options, wanted)
+    if is_rdb(lines):
+        return read_rdb(lines, str(path), options, wanted)
+    sheet = split_sheet(lines, str(path), options, wanted)
+    del lines  # They are as large as the table.
+    return long_table(sheet, wanted)
 
 
 def _read_groups(
@@ -115,6 +137,9 @@ def _read_groups(
     if "ObsValue" in groups:
         return read_ioda(groups, source)
     dataset = groups[""]
+    for recognizes, read in ((is_argo, read_argo), (is_ghrsst, read_ghrsst), (is_gtspp, read_gtspp)):
+        if recognizes(dataset):
+            return read(dataset, source, wanted)
     if "value" not in dataset:
         return read_cf(dataset, source, wanted)
     # A long table: its other variables are columns.
@@ -147,13 +172,20 @@ def table_for(
     One `std` (or `variance`) serves the rows that have none. A dict by variable or field replaces theirs. Where the
     errors are also `relative`, there need be none.
     """
-    table = read_table(source, options, (lambda name: field_named(name, layout, names) is not None) if layout else None)
+    table = read_table(source, options, partial(_observes, layout=layout, names=names) if layout else None)
     if "variance" in table and "std" not in table:
         table["std"] = np.sqrt(table.pop("variance"))
     label = os.fspath(source) if isinstance(source, str | os.PathLike) else "The observations"
     if not relative or std is not None or variance is not None:
         table["std"] = stated_errors(table, layout, names, std, variance, label)
     return table
+
+
+def _observes(name: str, layout: Layout, names: Mapping[str, str] | None) -> bool:
+    """With TEMP_ADJUSTED mapped to the field temp, TEMP is not read as well: they are the same measurements."""
+    mapped = {key.casefold() for key in names or ()}
+    replaced = name.casefold() not in mapped and any(f"{name.casefold()}_{version}" in mapped for version in _VERSIONS)
+    return not replaced and field_named(name, layout, names) is not None
 
 
 def relative_errors(table: pd.DataFrame, layout: Layout | None, names: Mapping[str, str] | None, relative: Any) -> Any:

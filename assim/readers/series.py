@@ -9,7 +9,7 @@ import pandas as pd
 from assim.errors import InputError, suggest
 from assim.observations.stamps import stamps_or_middles
 from assim.readers.dates import take_times
-from assim.readers.delimited import read_sheet
+from assim.readers.files import read_sheet
 from assim.readers.numbers import Numbers, without_marks
 from assim.readers.options import ReadOptions
 from assim.readers.sheet import DATE_PARTS, INTERVAL_TIMES, TIME_NAMES, Sheet, key_of

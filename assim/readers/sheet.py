@@ -15,7 +15,7 @@ from assim.support.arrays import Array
 GAPS = frozenset(
     ["", "na", "nan", "n/a", "#n/a", "n.a.", "<na>", "nat", "null", "none", "missing", "-", "--", "?", "."]
 )
-TIME_NAMES = ("time", "datetime", "date_time", "timestamp", "valid_time", "time_utc")
+TIME_NAMES = ("time", "datetime", "date_time", "timestamp", "valid_time", "time_utc", "datetime_utc", "datetimeutc")
 INTERVAL_TIMES = ("time_start", "time_stamp")
 DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 POSITIONS = (*NAMES["latitude"], *NAMES["longitude"], *VERTICAL_NAMES, "index", "x", "y", "z", "site", "location")
@@ -48,17 +48,33 @@ class Sheet:
     spelt: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    gaps: tuple[str, ...] = ()  # the format's own marks
 
     @classmethod
-    def of_frame(cls, frame: pd.DataFrame, options: ReadOptions) -> "Sheet":
-        sheet = cls("The observations", options)
-        if isinstance(frame.index, pd.DatetimeIndex) and not frame.index.name and "time" not in frame:
-            frame = frame.rename_axis("time")
+    def of_rows(
+        cls, source: str, options: ReadOptions, header: list[str], rows: dict[int, list[str]], header_line: int
+    ) -> "Sheet":
+        """`rows` are as long as the `header`, and go by the numbers of their lines."""
+        sheet = cls(source, options, np.array(list(rows), int))
+        cells = np.array(list(rows.values()), object).reshape(len(rows), len(header))
+        for name, column in zip(header, cells.T, strict=True):
+            sheet.add(name, column, f"{source}, line {header_line}")
+        return sheet
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame, options: ReadOptions, source: str = "The observations") -> "Sheet":
+        sheet = cls(source, options)
+        if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
+            names = {key_of(str(name)) for name in (frame.index.name, *frame)}
+            if not frame.index.name or names.isdisjoint([*TIME_NAMES, "date", "year"]):
+                frame = frame.rename_axis("time")
         if any(frame.index.names):
             frame = frame.reset_index([name for name in frame.index.names if name and name not in frame])
         for name, column in frame.items():
             if isinstance(column.dtype, pd.DatetimeTZDtype):
                 column = column.dt.tz_convert(None)
+            elif column.dtype.kind == "M" and options.time_zone:  # As text, they are read in that zone.
+                column = column.astype(object)
             numeric = pd.api.types.is_any_real_numeric_dtype(column)
             values = column.to_numpy(float, na_value=np.nan) if numeric else column.to_numpy()
             if values.dtype.kind == "O" and not any(hasattr(cell, "calendar") for cell in column.dropna()[:1]):
@@ -83,7 +99,7 @@ class Sheet:
         return cells.dtype.kind == "O" and (not len(cells) or isinstance(cells[0], str))
 
     def is_gap(self, cell: str) -> bool:
-        return cell.lower() in GAPS or cell in (self.options.missing or ())
+        return cell.lower() in GAPS or cell in self.gaps or cell in (self.options.missing or ())
 
     def refuse(self, name: str, row: Any, complaint: str) -> NoReturn:
         where = f"row {row}" if self.lines is None else f"line {self.lines[row]}"

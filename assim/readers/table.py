@@ -1,7 +1,6 @@
 """From a long or a wide sheet to the table with one row a value."""
 
 import unicodedata
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,17 +8,19 @@ import pandas as pd
 
 from assim.errors import InputError
 from assim.readers.dates import take_times
-from assim.readers.delimited import read_sheet
+from assim.readers.files import read_sheet
 from assim.readers.numbers import Numbers, without_marks
 from assim.readers.options import ReadOptions
 from assim.readers.sheet import KNOWN, LABELS, POSITIONS, Sheet
+from assim.readers.unread_times import unread_times_note
+from assim.readers.variables import NoVariableError, Wanted
 from assim.state.conventions import NAMES, VERTICAL_NAMES
 from assim.state.units import require_conversion
 from assim.support.arrays import Array
 
-# Says whether a variable of this name is to be read.
-Wanted = Callable[[str], bool]
-
+# As Python and spreadsheets in several languages write them. Numbers, and yes or no, make `poor` the user's own.
+_BOOLEANS = dict.fromkeys(["true", "wahr", "vrai", "verdadero", "vero"], True)
+_BOOLEANS |= dict.fromkeys(["false", "falsch", "faux", "falso"], False)
 _TRUTH = {"true": True, "yes": True, "1": True, "1.0": True, "false": False, "no": False, "0": False, "0.0": False}
 
 
@@ -27,11 +28,15 @@ def long_table(sheet: Sheet, wanted: Wanted | None) -> pd.DataFrame:
     """With no `value` column, the `wanted` columns are variables, or else all numeric ones with no other meaning."""
     numbers = Numbers(sheet)
     times = take_times(sheet, numbers)
+    sheet.notes += unread_times_note(sheet, times.get("time"))
+    poor = _take_poor(sheet)
     observed = ["value"] if "value" in sheet.columns else _observed(sheet, numbers, wanted)
     errors = {name: f"{name}_std" for name in observed if f"{name}_std" in sheet.columns}
     shared = pd.DataFrame(times, index=range(len(sheet.columns[observed[0]])))
     for name in [name for name in sheet.columns if name not in (*observed, *errors.values())]:
         shared[name] = _column(sheet, numbers, name)
+    if poor is not None:
+        shared["poor"] = poor
 
     parts = []
     for name in observed:
@@ -66,6 +71,19 @@ def long_table(sheet: Sheet, wanted: Wanted | None) -> pd.DataFrame:
     return table
 
 
+def _take_poor(sheet: Sheet) -> Array | None:
+    """A `poor` column that is Boolean, in which a gap is false. It is removed from the sheet."""
+    cells = sheet.columns.get("poor")
+    if cells is None or cells.dtype.kind not in "bO":
+        return None
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    words = [str(cell).lower() for cell in distinct]
+    if not any(word in _BOOLEANS for word in words) or not all(w in _BOOLEANS or sheet.is_gap(w) for w in words):
+        return None
+    del sheet.columns["poor"]
+    return np.array([_BOOLEANS.get(word, False) for word in words], bool)[codes]
+
+
 def _observed(sheet: Sheet, numbers: Numbers, wanted: Wanted | None) -> list[str]:
     if wanted:  # A field may be called x, or pressure, as a position may.
         named = [name for name in sheet.columns if wanted(sheet.spelt[name])]
@@ -79,10 +97,11 @@ def _observed(sheet: Sheet, numbers: Numbers, wanted: Wanted | None) -> list[str
         named = [name for name in free if _mostly_numbers(*numbers.attempt(name))]
         named = named or [name for name in sheet.columns if name in ("x", "y", "z", *VERTICAL_NAMES)][-1:]
     if not named:
-        hint = " Map a column to a field, as in --name COLUMN=FIELD (names={...})." if wanted else ""
-        raise InputError(
+        hint = " Map a column to a field, as in --name COLUMN=FIELD (names={'COLUMN': 'FIELD'})." if wanted else ""
+        raise NoVariableError(
             f"{sheet.source} needs a 'value' column, or one named after a field. "
-            f"It has: {', '.join(sheet.spelt.values())}.{hint}"
+            f"It has: {', '.join(sheet.spelt.values())}.{hint}",
+            sheet.spelt.values(),
         )
     return named
 

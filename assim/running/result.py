@@ -77,7 +77,8 @@ def _tree(problem: Assembled, recorder: Recorder, outcome: Outcome, attrs: dict[
     }
     source = problem.rows.source
     warnings = [outcome.warning, divergence_warning(groups["scores"]), *recorder.warnings.values(), *problem.warnings]
-    notes = [*source.notes, *problem.notes, outcome.note, *remarks.of_mixed_units(problem, list(attrs))]
+    notes = [*source.notes, source.poor_note(problem.rows.flags)]
+    notes += [*problem.notes, outcome.note, *remarks.of_mixed_units(problem, list(attrs))]
     if recorder.failures:
         attrs["failed_runs"] = len(recorder.failures)
         notes += remarks.of_failures(recorder.failures)
