@@ -1,4 +1,4 @@
-"""Seconds to read CSV rows and locate them on a grid. Usage: python benchmarks/reading.py [ROWS ...]"""
+"""Seconds to read CSV rows. Usage: python benchmarks/reading.py [ROWS ...]"""
 
 import sys
 import tempfile
@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 import assim
 
@@ -24,29 +23,13 @@ def write_rows(path: Path, count: int) -> None:
     pd.DataFrame(columns).to_csv(path, index=False, float_format="%.4f")
 
 
-def grids() -> dict[str, xr.DataArray]:
-    lat, lon = np.linspace(-85, 85, 341), np.arange(0, 360, 0.5)
-    regular = xr.DataArray(np.zeros((len(lat), len(lon))), {"lat": lat, "lon": lon}, name="sst", attrs={"units": "K"})
-    north, east = np.meshgrid(lat, lon, indexing="ij")
-    bent = {"lat": (("j", "i"), north + 2 * np.sin(np.radians(east))), "lon": (("j", "i"), east + north / 5)}
-    return {"regular": regular, "curvilinear": xr.DataArray(regular.values, bent, ("j", "i"), "sst", regular.attrs)}
-
-
 def main(counts: list[int]) -> None:
-    times = pd.date_range("2001-01-01", periods=11)
     with tempfile.TemporaryDirectory() as folder:
         for count in counts:
             write_rows(path := Path(folder) / "rows.csv", count)
             start = time.perf_counter()
-            observations = assim.Observations(assim.read_observations(path), std=0.5)
-            figures = [f"{count:>10,} rows: read {time.perf_counter() - start:6.2f} s"]
-            for name, grid in grids().items():
-                start, error = time.perf_counter(), assim.Diagonal(std=1)
-                assim.Problem(
-                    model=abs, background=grid, background_error=error, observations=observations, times=times
-                )
-                figures.append(f"{name} {time.perf_counter() - start:6.2f} s")
-            print(", ".join(figures), flush=True)
+            assim.Observations(assim.read_observations(path), std=0.5)
+            print(f"{count:>10,} rows: {time.perf_counter() - start:6.2f} s", flush=True)
 
 
 if __name__ == "__main__":

@@ -72,6 +72,15 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
 
 
+def _add_model_files(parser: argparse.ArgumentParser) -> None:
+    add, masks = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add("--variables", nargs="+", metavar="NAME", help="the fields to take (default: all)")
+    masks("--mask", action="append", default=[], metavar="[FIELD=]NAME", help="a variable that is 0 on land")
+    masks("--no-mask", action="store_true", help="look for no mask, and take no zeros for land")
+    add("--mask-file", metavar="FILE", help="the grid file that holds the masks, such as mesh_mask.nc")
+    add("--attr", action="append", default=[], metavar="VARIABLE.KEY=VALUE", help="read this attribute instead")
+
+
 def _add_analyzing(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--ensemble", required=True, action="extend", nargs="+", metavar="FILE", help="one file, or one a member")
@@ -90,11 +99,7 @@ def _add_analyzing(parser: argparse.ArgumentParser) -> None:
     add("--max-qc", type=float, metavar="QC", help="reject observations whose quality mark is above this")
     add("--keep-poor", action="store_true", help="also use observations that their provider marks as bad")
     add("--window", metavar="DURATION", help="how far outside the prior's times observations count, such as 3h")
-    add("--variables", nargs="+", metavar="NAME", help="the fields to update (default: all)")
-    masks = parser.add_mutually_exclusive_group().add_argument
-    masks("--mask", action="append", default=[], metavar="[FIELD=]NAME", help="a variable that is 0 on land")
-    masks("--no-mask", action="store_true", help="look for no mask, and take no zeros for land")
-    add("--mask-file", metavar="FILE", help="the grid file that holds the masks, such as mesh_mask.nc")
+    _add_model_files(parser)
     add("--super-observations", action="store_true", help="average the rows that share a time and a nearest cell")
     add("--super-correlation", type=float, default=0.0, metavar="C", help="between those rows' errors (default: 0)")
     add(
@@ -157,6 +162,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_keeping(submit)
     submit.add_argument("--dry-run", action="store_true", help="print the scripts, and do nothing else")
     _add_analyzing(command("analyze", "Update an ensemble in NetCDF, GRIB or Zarr with observations, with no model."))
+    describe = command("describe", "Print the fields, grid, levels, land and times that a model's file is read with.")
+    describe.add_argument("file", metavar="FILE", help="NetCDF, GRIB or Zarr")
+    _add_model_files(describe)
+    describe.add_argument("--json", action="store_true", help="print it as one JSON object")
     observations = command("observations", "Print a file's observations as CSV, one row a value.")
     observations.add_argument("file", metavar="FILE", help="a table, NetCDF, or a provider's own file")
     observations.add_argument("--variables", nargs="+", metavar="NAME", help="those to read (default: all)")

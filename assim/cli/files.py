@@ -1,18 +1,19 @@
 """The commands that work on users' own files and on results."""
 
+import json
 import sys
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from assim.cli.printing import output_on_stderr, show
+from assim.cli.printing import output_on_stderr, print_description, show
 from assim.errors import InputError, RunError
 
 _READING = ("encoding", "decimal", "date_order", "time_zone", "time_units", "calendar", "missing", "sheet")
 _SMOOTHING = ("loss", "lower", "upper", "kernel", "order", "std", "variance", "length", "threshold", "epsilon")
 _PASSED_ON = (
-    "radius", "vertical_radius", "inflation", "relaxation", "background_check", "max_qc", "variables", "mask_file",
+    "radius", "vertical_radius", "inflation", "relaxation", "background_check", "max_qc",
     "super_observations", "super_correlation", "keep_poor",
     "member_folder", "seed", "workers", "cluster", "output", "overwrite",
 )  # fmt: skip
@@ -58,6 +59,37 @@ def _masks(texts: list[str]) -> str | dict[str, str] | None:
     return _pairs(texts, "--mask", "u=umask") or None
 
 
+def _attributes(texts: list[str]) -> dict[str, dict[str, Any]]:
+    attributes: dict[str, dict[str, Any]] = {}
+    for text in texts:
+        target, sign, value = text.partition("=")
+        name, _, key = target.strip().rpartition(".")
+        if not (name and key and sign):
+            raise InputError(f"--attr needs VARIABLE.KEY=VALUE, as in --attr height.units=m, but got '{text}'.")
+        attributes.setdefault(name, {})[key] = value.strip()
+    return attributes
+
+
+def _model_file_options(arguments: Namespace) -> dict[str, Any]:
+    return {
+        "variables": arguments.variables,
+        "mask": False if arguments.no_mask else _masks(arguments.mask),
+        "mask_file": arguments.mask_file,
+        "attributes": _attributes(arguments.attr),
+    }
+
+
+def describe(arguments: Namespace) -> None:
+    from assim.offline.describe import describe as describe_file
+
+    with output_on_stderr():
+        found = describe_file(arguments.file, **_model_file_options(arguments))
+    if arguments.json:
+        print(json.dumps(found))
+    else:
+        print_description(found)
+
+
 def analyze(arguments: Namespace) -> None:
     from assim.diagnostics.summary import summary
     from assim.offline.analyze import analyze as analyze_ensemble
@@ -72,7 +104,7 @@ def analyze(arguments: Namespace) -> None:
             relative_std=_errors(arguments.relative_std, "--relative-std"),
             names=_pairs(arguments.name, "--name", "TEMP=sst") or None,
             bounds={name: _bounds(text) for name, text in _pairs(arguments.bounds, "--bounds", "ice=0:1").items()},
-            mask=False if arguments.no_mask else _masks(arguments.mask),
+            **_model_file_options(arguments),
             conserve=_conserved(arguments.conserve),
             window=float(window) if window and window.replace(".", "", 1).isdigit() else window,
             client=arguments.scheduler,

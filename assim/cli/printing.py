@@ -49,3 +49,19 @@ def show(arguments: Namespace, figures: Mapping[str, Any]) -> None:
         if "parameters" in figures:
             print("\nparameters")
             print_table({f"  {name}": _with_spread(**own) for name, own in figures["parameters"].items()})
+
+
+def print_description(found: Mapping[str, Any]) -> None:
+    """Fields that agree in all but their units are listed together."""
+    print_table({name: found[name] for name in ("file", "format", "members", "times")})
+    alike: dict[tuple[tuple[str, str], ...], list[str]] = {}
+    for name, field in found["fields"].items():
+        shared = tuple((f"  {key}", text) for key, text in field.items() if key != "units")
+        alike.setdefault(shared, []).append(f"{name} ({field['units']})" if field["units"] else name)
+    for shared, names in alike.items():
+        print()
+        print_table({"fields": ", ".join(names), **dict(shared)})
+    print()
+    print_table({name: ", ".join(found[name]) for name in ("empty", "coordinates") if found[name]})
+    print("\nTo override, here and in assim analyze:")
+    print_table({f"  {name}": text for name, text in found["overrides"].items()})

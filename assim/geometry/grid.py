@@ -80,8 +80,9 @@ def _candidates(layout: Layout, field: Field, kind: Kind) -> list[xr.DataArray]:
 def _belies(other: xr.DataArray, axis: xr.DataArray) -> bool:
     if other.ndim < 2 or axis.name not in other.dims or other.dtype.kind != "f" or axis.dtype.kind not in "fiu":
         return False
-    apart = np.abs(((in_degrees(other).variable - in_degrees(axis).variable).values + 180) % 360 - 180)
-    return bool((apart > np.abs(np.diff(in_degrees(axis).values)).max(initial=1.0)).any())
+    apart, steps = (in_degrees(other).variable - in_degrees(axis).variable).values, np.diff(in_degrees(axis).values)
+    apart, steps = (np.abs((degrees + 180) % 360 - 180) for degrees in (apart, steps))
+    return bool((apart > steps.max(initial=1.0)).any())
 
 
 def coordinates_by_dim(layout: Layout, field: Field) -> dict[str, xr.DataArray]:

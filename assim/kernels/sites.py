@@ -59,7 +59,7 @@ def choose_sites(
 
 def _read_anomalies(ensemble: Any) -> tuple[Layout, Array]:
     """The layout, and A = (members - mean) / sqrt(N - 1) for N members, so that A'A is their covariance."""
-    prior = Prior(ensemble, None, None)
+    prior = Prior(ensemble)
     if prior.times and len(prior.times) > 1:
         raise InputError("The ensemble has several times. Select one, or make the times members.")
     layout, members = prior.layout, np.asarray(prior.background.members)

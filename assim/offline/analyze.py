@@ -18,15 +18,17 @@ from assim.observations.table import Observations
 from assim.offline.members import MemberFolder
 from assim.offline.prior import Prior
 from assim.offline.window import as_instants, in_window
-from assim.problem.assembly import Assembled
+from assim.problem.assembly import Assembled, unchanged
 from assim.problem.problem import Problem
 from assim.readers.observations import relative_errors, table_for
 from assim.readers.options import ReadOptions
 from assim.running.job import FilePath, Job, Options
 from assim.running.result import storable
 from assim.running.run import execute, warned
+from assim.state.attributes import Attributes
 from assim.state.conventions import PRIOR_TIME
 from assim.state.land import MaskNames
+from assim.state.member_files import as_paths
 from assim.state.times import calendar_of, to_numbers
 from assim.support.arrays import Array
 from assim.support.settings import given, suggesting
@@ -55,6 +57,7 @@ def analyze(
     variables: Sequence[str] | None = None,
     mask: MaskNames = None,
     mask_file: FilePath | None = None,
+    attributes: Attributes | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     conserve: str | Sequence[str] | Mapping[str, Any] | None = None,
     member_folder: FilePath | None = None,
@@ -83,7 +86,7 @@ def analyze(
     """Update an ensemble with observations, at all of its times at once.
 
     Args:
-        ensemble: NetCDF, GRIB or Zarr files (one, one for each member, or a pattern), or xarray fields.
+        ensemble: NetCDF, GRIB or Zarr files (one, one for each member, or a pattern), xarray fields, or a result.
         observations: An `Observations`, or whatever `read_observations` reads.
         method: An ensemble filter, or "etkf" (the default), "letkf" or "enkf".
         std: The error of the rows that state none. A dict by variable replaces theirs.
@@ -94,6 +97,7 @@ def analyze(
         mask: A variable that is 0 in the cells to leave out, or a dict with one for some fields. By default masks
             are found by the model's convention, or from the zeros of the sea's temperature or salinity. False: none.
         mask_file: The grid file that holds the masks.
+        attributes: Those to read in place of the ensemble's own, by variable, as in {"height": {"units": "m"}}.
         bounds, conserve: As for `Problem`.
         member_folder: Where to write the updated members, one file each, in the input's layout.
         overwrite_input: Let the result take over the memory of an ensemble in memory, whose values are then lost.
@@ -105,8 +109,8 @@ def analyze(
     settings, reading = given(arguments, _SETTINGS), given(arguments, ReadOptions.model_fields)
     choosing = {name: arguments[name] for name, unset in _ROW_DEFAULTS.items() if arguments[name] != unset}
     how, chosen = Options.among(arguments), _method(method, settings)
-    prior = Prior(ensemble, variables, mask, mask_file)
-    inputs = [place.path for place in prior.places]
+    prior = Prior(ensemble, variables, mask, mask_file, attributes)
+    inputs = as_paths(ensemble) or []
     inputs += [Path(path) for path in (observations, mask_file) if isinstance(path, str | os.PathLike)]
     if how.output and Path(how.output).expanduser().resolve() in {path.expanduser().resolve() for path in inputs}:
         raise InputError(f"The output {how.output} is one of the inputs. Choose another name with -o.")
@@ -128,7 +132,13 @@ def analyze(
     observations, of_sums = as_instants(observations, prior)
     folded, warning, note = in_window(observations, prior, window)
     problem: Assembled = Problem(
-        model=_unchanged, background=prior.background, observations=folded, times=[0], bounds=bounds, conserve=conserve
+        model=unchanged,
+        background=prior.background,
+        observations=folded,
+        times=[0],
+        bounds=bounds,
+        conserve=conserve,
+        transforms=prior.transforms,
     ).assembled
     problem = problem.remarking(
         [note, _repeated_rows_note(prior, problem), *(folder.notes if folder else ())], [of_sums]
@@ -155,10 +165,6 @@ def _repeated_rows_note(prior: Prior, problem: Assembled) -> str:
     if not link or not link.analysis or not link.rows or not (count := link.used(rows.keys(rows.used_inputs())).sum()):
         return ""
     return f"Rows that equal those of the last analysis of these members, at the same time, were used again: {count}."
-
-
-def _unchanged(state: Array) -> Array:
-    return state
 
 
 def _method(method: EnsembleFilter | str | None, settings: dict[str, Any]) -> EnsembleFilter:

@@ -31,6 +31,7 @@ class MemberFolder:
     def __init__(self, folder: Path, prior: Prior, how: Options) -> None:
         self._places, self._overwrite, folder = prior.places, how.overwrite, folder.expanduser()
         self._variables = prior.variables
+        self._updated = [name for name in prior.layout.fields if name not in prior.hidden]
         self._paths = [folder / name for name in _names(prior)]
         if len(set(self._paths)) < len(self._paths):
             raise InputError("Two members would be written under one name. Give their files different stems.")
@@ -45,7 +46,7 @@ class MemberFolder:
             raise InputError(
                 f"The members can't be written to {folder}: {nearest} is not a folder that can be written."
             )
-        self.notes = _notes(prior.places, list(prior.layout.fields))
+        self.notes = _notes(prior.places, self._updated)
 
     def write(self, members: xr.Dataset) -> None:
         for index, path in enumerate(self._paths[: members.sizes["member"]]):
@@ -53,7 +54,7 @@ class MemberFolder:
             path.parent.mkdir(parents=True, exist_ok=True)
             with Output(path, self._overwrite) as output:
                 output.write(
-                    partial(_copy_with, self._places[index], self._variables, member)
+                    partial(_copy_with, self._places[index], self._variables, member[self._updated])
                     if self._places
                     else member.to_netcdf
                 )
@@ -86,7 +87,7 @@ def _path_of(stored: xr.Dataset, name: Hashable) -> str:
 
 
 def _copy_with(place: Place, variables: Sequence[str] | None, member: xr.Dataset, path: Path) -> None:
-    with opened(place.path, False, variables) as stored:
+    with opened(place.path, False, variables, place.attributes) as stored:
         dim = member_dim(stored)
         picked = {dim: place.position} if dim and place.position is not None and stored.sizes[dim] > 1 else {}
         fields = {

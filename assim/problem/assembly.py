@@ -103,6 +103,11 @@ class Assembled:
         return assemble(self.stated, first_release=True)
 
 
+def unchanged(state: Array) -> Array:
+    """The model of a single analysis, to which an earlier run's parameters are fields like any other."""
+    return state
+
+
 def assemble(stated: Stated, first_release: bool = False) -> Assembled:
     rows = stated.observations
     if stated.times is not None or rows is None or rows.starts is None:
@@ -117,7 +122,7 @@ def assemble(stated: Stated, first_release: bool = False) -> Assembled:
 
 
 def _assembled(stated: Stated, first_release: bool) -> Assembled:
-    goes_on = stated.background.members is not None and not first_release
+    goes_on = stated.background.members is not None and not first_release and stated.model is not unchanged
     inherited = inherited_parameters(stated.background.state, stated.parameters) if goes_on else {}
     try:
         problem = _in_arrays(stated, {**inherited, **stated.parameters}, first_release)
@@ -283,6 +288,7 @@ def _notes(problem: Assembled) -> list[str]:
     notes = cautions.of_rows(problem.rows, problem.link) + cautions.of_spans(problem.rows, problem.stated.times is None)
     stated = problem.stated
     notes += [stated.background.note] if stated.background.note else []
+    notes += cautions.of_fixed_levels(problem.fields, problem.rows) if len(problem.system.times) > 1 else []
     undated = stated.times is None and stated.start is None and "time" not in stated.background.state.coords
     if undated and problem.rows.spans and problem.rows.source.stamps is not None:
         notes.append(

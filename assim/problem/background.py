@@ -15,7 +15,7 @@ from assim.state.fields import NETCDF_LOCK, chosen, opened
 from assim.state.fills import without_fills
 from assim.state.layout import Layout, as_dataset
 from assim.state.link import ATTRIBUTE, Link, time_of
-from assim.state.member import RESTARTS, ROLE, Memory, carried_values, memory_of, restarts_in, with_memories
+from assim.state.member import RESTARTS, Memory, carried_values, marked_carried, memory_of, restarts_in, with_memories
 from assim.state.member_files import Stored, as_paths, open_background, read_whole
 from assim.state.result_files import MODE, open_result
 from assim.support.arrays import Array
@@ -29,17 +29,14 @@ def read_background(background: Any, variables: Sequence[str] | None = None, car
     if isinstance(background, Stored):
         return background
     variables = variables and list(dict.fromkeys([*variables, *carried]))
+    source, background = background, from_result(background)
     if paths := as_paths(background):
-        if len(paths) == 1 and _is_result_file(paths[0]):
-            with NETCDF_LOCK, open_result(paths[0]) as result:
-                background = chosen(last_members(result).compute(), variables, paths[0])
-        elif carried or _has_memories(paths[0]):
-            background = read_whole(paths, variables, carried)
-        else:
+        if not carried and not has_memories(paths[0]):
             return open_background(paths, variables)
-    elif isinstance(background, xr.DataTree) and is_result(background.root) and background.path in ("/", "/ensemble"):
-        background = last_members(background.root)
-    prior, template, memories = _without_memories(as_dataset(background, "The background"), carried)
+        background = read_whole(paths, variables, carried)
+    elif paths := as_paths(source):
+        background = chosen(background, variables, paths[0])
+    prior, template, memories = without_memories(as_dataset(background, "The background"), carried)
     if "member" not in prior.dims:
         return Stored(prior, None, template, memories)
     if prior.sizes["member"] < 2:
@@ -50,21 +47,27 @@ def read_background(background: Any, variables: Sequence[str] | None = None, car
     return Stored(first, members.astype(layout.dtype, copy=False), template, memories)
 
 
-def _has_memories(path: Path) -> bool:
+def from_result(source: Any) -> Any:
+    """The last members of a result or of its file. Anything else is returned as it is."""
+    if (paths := as_paths(source)) and len(paths) == 1 and _is_result_file(paths[0]):
+        with NETCDF_LOCK, open_result(paths[0]) as result:
+            return last_members(result).compute()
+    if isinstance(source, xr.DataTree) and is_result(source.root) and source.path in ("/", "/ensemble"):
+        return last_members(source.root)
+    return source
+
+
+def has_memories(path: Path) -> bool:
     with opened(path, decode_times=False) as stored:
-        return RESTARTS in stored.variables or bool(_marked_carried(stored))
+        return RESTARTS in stored.variables or bool(marked_carried(stored))
 
 
-def _marked_carried(fields: xr.Dataset) -> list[str]:
-    return [str(name) for name, field in fields.data_vars.items() if field.attrs.get(ROLE) == "carried"]
-
-
-def _without_memories(prior: xr.Dataset, carried: Sequence[str]) -> tuple[xr.Dataset, xr.Dataset | None, list[Memory]]:
+def without_memories(prior: xr.Dataset, carried: Sequence[str]) -> tuple[xr.Dataset, xr.Dataset | None, list[Memory]]:
     """The fields to analyse, one member's carried ones, and each member's memory."""
     for name in carried:
         if name not in prior.variables or name in prior.dims:
             raise InputError(f"carried names the unknown field '{name}'. {suggest(name, prior.data_vars)}")
-    names, restarts = list(dict.fromkeys([*_marked_carried(prior), *carried])), restarts_in(prior)
+    names, restarts = list(dict.fromkeys([*marked_carried(prior), *carried])), restarts_in(prior)
     if not names and restarts is None:
         return prior, None, []
     prior = prior.reset_coords([name for name in names if name in prior.coords]).drop_vars(RESTARTS, errors="ignore")

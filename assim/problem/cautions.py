@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from assim.covariance.model_error import UNEVEN
+from assim.geometry.vertical import COLUMNS
 from assim.observations.batches import SortedObservations
 from assim.problem.parameters import MARK
 from assim.problem.system import System
@@ -107,3 +108,13 @@ def of_parameters(background: xr.Dataset, fields: Layout, link: Link | None) -> 
         if name not in background
     ]
     return as_fields + lost
+
+
+def of_fixed_levels(fields: Layout, rows: SortedObservations) -> list[str]:
+    moving = (recipe.terms.get(symbol) for recipe in fields.level_recipes for symbol in ("ps", "eta", "perturbation"))
+    fixed = [name for name in dict.fromkeys(moving) if name and name in fields.coords.variables]
+    if not fixed or not set(COLUMNS.values()) & set(rows.source.table):
+        return []
+    return [
+        f"The levels depend on {', '.join(fixed)}, which is no field of the state, so they stay as in the background."
+    ]

@@ -18,7 +18,7 @@ from assim.problem.background import read_background
 from assim.problem.constraints import Constraint
 from assim.problem.masked import masked
 from assim.problem.parameters import Parameter
-from assim.problem.transforms import Kind
+from assim.problem.transforms import Kind, Scale
 from assim.problem.vector import Outputs
 from assim.state.land import MaskNames
 from assim.state.layout import Layout
@@ -84,7 +84,7 @@ class Problem:
         burn_in: int = 0,
         outputs: Outputs = (),
         carried: Sequence[str] = (),
-        transforms: Mapping[str, Kind] | None = None,
+        transforms: Mapping[str, Kind | Scale] | None = None,
         valid: Mapping[str, tuple[float | None, float | None]] | None = None,
         max_failures: float = 0.0,
         mask: MaskNames = None,

@@ -112,7 +112,8 @@ def _marked(fields: xr.Dataset, transforms: Mapping[str, Any], bounds: Any) -> x
     for name, field in fields.data_vars.items():
         field.attrs.pop(ATTRIBUTE, None)
         if name in transforms:
-            field.attrs.update(Scale.named(transforms[str(name)], str(name), bounds).mark())
+            given = transforms[str(name)]
+            field.attrs.update((given if isinstance(given, Scale) else Scale.named(given, str(name), bounds)).mark())
     return fields
 
 

@@ -129,6 +129,16 @@ def with_shared_time_units(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
+def with_distinct_dims(stored: xr.Dataset) -> xr.Dataset:
+    """NetCDF lets a variable have one dimension twice, as GEOS does. xarray can't work with that."""
+    changed = {}
+    for name, variable in stored.variables.items():
+        if len(set(dims := variable.dims)) < len(dims):
+            changed[name] = variable.copy(deep=False)
+            changed[name].dims = tuple(f"{dim}_{axis}" if dim in dims[:axis] else dim for axis, dim in enumerate(dims))
+    return stored.assign(changed) if changed else stored
+
+
 def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """The same, with the variables that describe the grid as coordinates: they are carried along, not estimated."""
     described = {name for variable in dataset.variables.values() for name in referenced(variable, *_REFERENCES)}

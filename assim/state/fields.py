@@ -10,9 +10,11 @@ import numpy as np
 import xarray as xr
 
 from assim.errors import InputError
-from assim.state.conventions import decoded, referenced, time_name, with_coordinates
+from assim.state.attributes import Attributes, with_attributes
+from assim.state.conventions import decoded, referenced, time_name, with_coordinates, with_distinct_dims
 from assim.state.formats import as_stored, format_of
 from assim.state.groups import STORED_AT
+from assim.state.level_terms import term_names
 from assim.state.link import ATTRIBUTE
 from assim.support.limits import require_memory
 
@@ -37,7 +39,9 @@ def reading(path: Path, kind: str = "NetCDF") -> Iterator[None]:
 
 
 @contextmanager
-def opened(path: Path, decode_times: bool = True, variables: Sequence[str] | None = None) -> Iterator[xr.Dataset]:
+def opened(
+    path: Path, decode_times: bool = True, variables: Sequence[str] | None = None, attributes: Attributes | None = None
+) -> Iterator[xr.Dataset]:
     """A file's variables, unpacked when they are read. They include the `variables`, in whichever group those are."""
     with reading(path, "a file"):
         kind = format_of(path) if path.exists() else "NetCDF"
@@ -45,18 +49,8 @@ def opened(path: Path, decode_times: bool = True, variables: Sequence[str] | Non
         warnings.simplefilter("ignore", xr.SerializationWarning)
         warnings.filterwarnings("ignore", "Duplicate dimension names")
         with as_stored(path, kind, variables) as stored:
-            fields = _with_distinct_dims(stored)
+            fields = with_attributes(with_distinct_dims(stored), attributes, path)
             yield with_coordinates(_with_dates(fields) if decode_times else fields)
-
-
-def _with_distinct_dims(stored: xr.Dataset) -> xr.Dataset:
-    """NetCDF lets a variable have one dimension twice, as GEOS does. xarray can't work with that."""
-    changed = {}
-    for name, variable in stored.variables.items():
-        if len(set(dims := variable.dims)) < len(dims):
-            changed[name] = variable.copy(deep=False)
-            changed[name].dims = tuple(f"{dim}_{axis}" if dim in dims[:axis] else dim for axis, dim in enumerate(dims))
-    return stored.assign(changed) if changed else stored
 
 
 def _with_dates(stored: xr.Dataset) -> xr.Dataset:
@@ -71,7 +65,7 @@ def _with_dates(stored: xr.Dataset) -> xr.Dataset:
 
 
 def chosen(fields: xr.Dataset, variables: Sequence[str] | None, source: object) -> xr.Dataset:
-    """Only the named fields, with all that is carried along."""
+    """Only the named fields, with all coordinates. The first member's terms of their levels become coordinates too."""
     names = [str(name) for name in fields.data_vars]
     by_path = {own.encoding[STORED_AT]: str(n) for n, own in fields.variables.items() if STORED_AT in own.encoding}
     variables = [name if name in fields.variables else by_path.get(name.lstrip("/"), name) for name in variables or ()]
@@ -79,9 +73,12 @@ def chosen(fields: xr.Dataset, variables: Sequence[str] | None, source: object) 
         raise InputError(f"{source} has no field '{absent[0]}'. It has: {', '.join(names)}.")
     if not variables:
         return fields
+    terms = {name: fields.variables[name] for name in term_names(fields.variables, variables)}
+    kept = {name: term.isel(member=0, missing_dims="ignore") for name, term in terms.items()}
+    kept = {str(name): coordinate.variable for name, coordinate in fields.coords.items()} | kept
     return xr.Dataset(
         {name: fields.variables[name] for name in variables},
-        {name: coordinate.variable for name, coordinate in fields.coords.items() if name not in variables},
+        {name: variable for name, variable in kept.items() if name not in variables},
         fields.attrs,
     )
 

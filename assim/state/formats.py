@@ -54,7 +54,7 @@ def as_stored(path: Path, kind: Format, variables: Sequence[str] | None) -> Iter
             yield _grib(path, variables, stack)
             return
         source: Any = path
-        options = _AS_STORED | {"engine": "netcdf4"}
+        options: dict[str, Any] = _AS_STORED | {"engine": "netcdf4"}
         if kind == "Zarr":
             zarr = library_for(path, kind, "zarr")
             options = _AS_STORED | {"engine": "zarr", "consolidated": False}

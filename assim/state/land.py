@@ -169,7 +169,7 @@ class _Search:
             if len(dims) < sea.ndim:
                 sea, origin = sea.copy().isel({level: top_of(sea.variable, level)}), f"the top of {origin}"
             else:
-                sea, origin = sea.any(level), f"the columns of {origin}"
+                sea, origin = sea.any([level]), f"the columns of {origin}"
             pairs = _paired(sea, field, dims, by_shape)
         if not pairs:
             return None

@@ -18,7 +18,7 @@ _OTHER_QUANTITY = r"\b(ice|snow|air|soil)\b|flux|tendency|trend|anomal|error|inc
 
 def sea_tracers(fields: xr.Dataset) -> list[str]:
     """The variables that are a temperature or a salinity of the sea."""
-    salinities, temperatures, doubtful = [], [], []
+    salinities, temperatures, doubtful = list[str](), list[str](), list[str]()
     named = _TEMPERATURES + (_NEMO_RESTART if {"tn", "sn"} <= set(fields.variables) else ())
     for name, field in fields.variables.items():
         label, described = str(name).rpartition(".")[2].lower(), str(field.attrs.get("long_name", "")).lower()

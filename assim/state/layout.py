@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from assim.errors import InputError
-from assim.state.conventions import referenced, with_coordinates, with_members
+from assim.state.conventions import referenced, with_coordinates, with_distinct_dims, with_members
 from assim.state.level_terms import recipes
 from assim.support.arrays import Array
 
@@ -37,7 +37,7 @@ def as_numbers(values: Any, what: str) -> Array:
 def as_dataset(state: Any, what: str) -> xr.Dataset:
     """A Dataset from a Dataset, a DataArray or a plain array."""
     if isinstance(state, xr.Dataset):
-        return with_members(with_coordinates(state))
+        return with_members(with_coordinates(with_distinct_dims(state)))
     if isinstance(state, xr.DataTree):
         return as_dataset(state.to_dataset(), what)
     if isinstance(state, xr.DataArray):

@@ -1,7 +1,7 @@
 """Which variables of a file say where its levels lie, by CF's parametric coordinates and each model's own ways."""
 
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import xarray as xr
@@ -44,10 +44,17 @@ def recipes(variables: Variables) -> list[Recipe]:
     ]
 
 
-def term_names(variables: Variables) -> list[str]:
-    """Those of the `variables` that any levels need."""
-    names = (name for recipe in recipes(variables) for name in recipe.terms.values())
-    return [name for name in dict.fromkeys(names) if name in variables]
+def term_names(variables: Variables, fields: Sequence[str] | None = None) -> list[str]:
+    """Those of the `variables` that the levels of these `fields` need, or any levels."""
+
+    def serves(recipe: Recipe, field: xr.Variable) -> bool:
+        widest = max((variables[name].ndim for name in recipe.terms.values() if name in variables), default=0)
+        return recipe.dim in field.dims if recipe.dim else field.ndim >= widest
+
+    used = [r for r in recipes(variables) if fields is None or any(serves(r, variables[name]) for name in fields)]
+    return [
+        name for name in dict.fromkeys(name for recipe in used for name in recipe.terms.values()) if name in variables
+    ]
 
 
 def _stated(name: str, variable: xr.Variable) -> Recipe | None:

@@ -46,6 +46,11 @@ def recalled(memory: Memory) -> tuple[dict[Any, Any], dict[str, Array]]:
     return content.get("restart", {}), content.get("carried", {})
 
 
+def marked_carried(fields: xr.Dataset) -> list[str]:
+    """The fields that an earlier run carried along."""
+    return [str(name) for name, field in fields.data_vars.items() if field.attrs.get(ROLE) == "carried"]
+
+
 def carried_values(given: Any, template: xr.DataArray, what: str) -> Array:
     """A carried field as a model returned it, with the `template`'s dimensions in their order."""
     if isinstance(given, xr.DataArray) and set(given.dims) == set(template.dims):

@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,11 +12,12 @@ import numpy as np
 import xarray as xr
 
 from assim.errors import InputError
+from assim.state.attributes import Attributes
 from assim.state.conventions import MEMBER_NAMES, NAMES, first_member, kind_of, time_name, with_members
 from assim.state.fields import at_one_time, chosen, loaded, opened, read_fields
 from assim.state.fills import without_fills
 from assim.state.layout import Layout
-from assim.state.member import Memory
+from assim.state.member import RESTARTS, Memory, marked_carried
 from assim.support.arrays import Array
 from assim.support.limits import require_memory
 
@@ -25,16 +27,25 @@ Prepare = Callable[[xr.Dataset], xr.Dataset]
 class Place(NamedTuple):
     path: Path
     position: int | None  # along the file's member dimension, if it has one
+    attributes: Attributes | None = None
 
     def __str__(self) -> str:
         return f"{self.path}" + ("" if self.position is None else f", member {self.position}")
 
-    def read(self, variables: Sequence[str] | None) -> xr.Dataset:
-        with opened(self.path, variables=variables) as stored:
-            fields = chosen(with_members(stored), variables, self.path)
+    def opened(self, variables: Sequence[str] | None) -> AbstractContextManager[xr.Dataset]:
+        return opened(self.path, True, variables, self.attributes)
+
+    def read(self, variables: Sequence[str] | None, carried: Sequence[str] = ()) -> xr.Dataset:
+        """With NaN for fill values, except in `carried` fields."""
+        with self.opened(variables) as stored:
+            fields = with_members(stored)
             if self.position is not None:
                 fields = fields.isel(member=[self.position], missing_dims="ignore")
-            return without_fills(loaded(first_member(fields), self))
+            if RESTARTS in fields.coords:
+                fields = fields.assign_coords({RESTARTS: fields[RESTARTS].variable.squeeze()})
+            fields = first_member(chosen(fields, variables, self.path))
+            as_stored = {name: fields[name].compute().copy() for name in (*carried, *marked_carried(fields))}
+            return without_fills(loaded(fields, self)).assign(as_stored)
 
 
 def as_paths(source: Any) -> list[Path] | None:
@@ -103,18 +114,20 @@ class Stored(NamedTuple):
     note: str = ""  # on how it was read
 
 
-def survey(paths: Sequence[Path], variables: Sequence[str] | None) -> tuple[list[Place], list[Any]]:
+def survey(
+    paths: Sequence[Path], variables: Sequence[str] | None, attributes: Attributes | None = None
+) -> tuple[list[Place], list[Any]]:
     """Each member's place and label, from the files' headers. Labels count from 0 unless all have their own."""
     places, labels, first = [], list[Any](), None
     for path in paths:
-        with opened(path, variables=variables) as stored:
+        with opened(path, True, variables, attributes) as stored:
             fields = with_members(stored)
             times = fields[name].values.ravel() if (name := time_name(fields)) else np.zeros(0)
             first = times if first is None else first
             if list(map(str, times)) != list(map(str, first)):
                 raise InputError(f"The times of {path} differ from those of {paths[0]}.")
             count = fields.sizes.get("member")
-            places += [Place(path, None)] if count is None else [Place(path, index) for index in range(count)]
+            places += [Place(path, index, attributes) for index in ([None] if count is None else range(count))]
             own = (v for name, v in fields.variables.items() if str(name).lower() in MEMBER_NAMES)
             labels += next((v.values.ravel().tolist() for v in own if v.size == (count or 1)), [None] * (count or 1))
     distinct = None not in labels and len(set(labels)) == len(labels)
@@ -162,11 +175,15 @@ def read_whole(paths: Sequence[Path], variables: Sequence[str] | None, carried: 
         return at_one_time(with_members(read_fields(paths[0], variables)))
     places, _ = survey(paths, variables)
     template, shared = template_of(places, variables)
-    names = list(dict.fromkeys([*map(str, template.data_vars), *carried]))
+    carried = [*carried, *marked_carried(template.reset_coords(set(shared) & set(template.coords)))]
+    restarts = [RESTARTS] if RESTARTS in template.variables else []
+    names = list(dict.fromkeys([*map(str, template.data_vars), *carried, *restarts]))
     members = [
-        at_one_time(place.read([*names, *shared]).set_coords(list(set(shared) - set(names)))) for place in places
+        at_one_time(place.read([*names, *shared], carried).set_coords(list(set(shared) - set(names))))
+        for place in places
     ]
     try:
-        return xr.concat(members, "member", data_vars="all", coords="minimal", compat="equals", join="exact")
+        joined = xr.concat(members, "member", data_vars="all", coords="minimal", compat="equals", join="exact")
+        return joined.set_coords(restarts)
     except ValueError as error:
         raise InputError(f"The members' files {paths[0]} to {paths[-1]} don't share one grid: {error}") from None

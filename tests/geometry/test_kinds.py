@@ -222,7 +222,7 @@ def test_spatial_errors_follow_the_distance(kind):
 
 @pytest.mark.parametrize("on_faces", [False, True])
 def test_never_across_land(on_faces):
-    state, lat, lon = ugrid(on_faces)
+    state, _, lon = ugrid(on_faces)
     corner_lon = state["mesh_x"].values[state["corners"].values[:, :3].astype(int) - 1]
     state = state.isel(cell=(corner_lon.max(axis=1) < 0) | (corner_lon.min(axis=1) > 0))  # a dam
     state["f"].values[:] = 100 * np.sign(

@@ -31,24 +31,60 @@ STRETCHED = 0.6 * np.sinh(5 * S) / np.sinh(5) + 0.4 * (np.tanh(5 * (S + 0.5)) / 
 HYBRID, HYBRID_PRESSURE = "atmosphere_hybrid_sigma_pressure_coordinate", 1e5 * A + B * PS
 SEA = {"s": S, "C": C, "eta": ETA, "depth": H, "depth_c": 20.0}
 AIR = {
-    "hybrid": stated(HYBRID, {"a": A, "b": B, "p0": 1e5, "ps": PS}, 1000 * (A + B).values, HYBRID_PRESSURE, units="hPa"),
-    "hybrid in hPa": stated(HYBRID, {"ap": (1000 * A).assign_attrs(units="hPa"), "b": B, "ps": (PS / 100).assign_attrs(units="hPa")}, np.arange(1, 6), HYBRID_PRESSURE),
-    "sigma": stated("atmosphere_sigma_coordinate", {"sigma": A + B, "ps": PS, "ptop": 500.0}, (A + B).values, 500 + (A + B) * (PS - 500)),
+    "hybrid": stated(
+        HYBRID, {"a": A, "b": B, "p0": 1e5, "ps": PS}, 1000 * (A + B).values, HYBRID_PRESSURE, units="hPa"
+    ),
+    "hybrid in hPa": stated(
+        HYBRID,
+        {"ap": (1000 * A).assign_attrs(units="hPa"), "b": B, "ps": (PS / 100).assign_attrs(units="hPa")},
+        np.arange(1, 6),
+        HYBRID_PRESSURE,
+    ),
+    "sigma": stated(
+        "atmosphere_sigma_coordinate",
+        {"sigma": A + B, "ps": PS, "ptop": 500.0},
+        (A + B).values,
+        500 + (A + B) * (PS - 500),
+    ),
     "by names": (xr.Dataset({"hyam": A, "hybm": B, "PS": PS}, {"k": along(np.arange(5), axis="Z")}), HYBRID_PRESSURE),
-    "of their own dimension": (xr.Dataset({"hyam": ("nhym", 1e5 * A.values), "hybm": ("nhym", B.values), "aps": PS}, {"k": along(np.arange(1, 6), axis="Z")}), HYBRID_PRESSURE),
-    "older attributes": (xr.Dataset({"p": A, "q": B, "r": PS}, {"k": along(np.arange(5), A_var="p", B_var="q", PS_var="r", axis="Z")}), HYBRID_PRESSURE),
+    "of their own dimension": (
+        xr.Dataset(
+            {"hyam": ("nhym", 1e5 * A.values), "hybm": ("nhym", B.values), "aps": PS},
+            {"k": along(np.arange(1, 6), axis="Z")},
+        ),
+        HYBRID_PRESSURE,
+    ),
+    "older attributes": (
+        xr.Dataset({"p": A, "q": B, "r": PS}, {"k": along(np.arange(5), A_var="p", B_var="q", PS_var="r", axis="Z")}),
+        HYBRID_PRESSURE,
+    ),
     "wrf": (xr.Dataset({"P": 0.01 * HYBRID_PRESSURE, "PB": 0.99 * HYBRID_PRESSURE}), HYBRID_PRESSURE),
-    "a variable": (xr.Dataset({"pfull": HYBRID_PRESSURE.assign_attrs(standard_name="air_pressure", units="Pa")}), HYBRID_PRESSURE),
-}  # fmt: skip
+    "a variable": (
+        xr.Dataset({"pfull": HYBRID_PRESSURE.assign_attrs(standard_name="air_pressure", units="Pa")}),
+        HYBRID_PRESSURE,
+    ),
+}
 WATER = {
     "sigma": stated("ocean_sigma_coordinate", {"sigma": S, "eta": ETA, "depth": H}, S.values, ETA + S * (H + ETA)),
-    "s": stated("ocean_s_coordinate", {"s": S, "eta": ETA, "depth": H, "a": 5.0, "b": 0.4, "depth_c": 20.0}, S.values, ETA * (1 + S) + 20 * S + (H - 20) * STRETCHED),
-    "s1": stated("ocean_s_coordinate_g1", SEA, S.values, 20 * S + (H - 20) * C + ETA * (1 + (20 * S + (H - 20) * C) / H)),
+    "s": stated(
+        "ocean_s_coordinate",
+        {"s": S, "eta": ETA, "depth": H, "a": 5.0, "b": 0.4, "depth_c": 20.0},
+        S.values,
+        ETA * (1 + S) + 20 * S + (H - 20) * STRETCHED,
+    ),
+    "s1": stated(
+        "ocean_s_coordinate_g1", SEA, S.values, 20 * S + (H - 20) * C + ETA * (1 + (20 * S + (H - 20) * C) / H)
+    ),
     "s2": stated("ocean_s_coordinate_g2", SEA, S.values, ETA + (ETA + H) * (20 * S + H * C) / (20 + H)),
     "a coordinate": (xr.Dataset(coords={"z_rho": (S * H).assign_attrs(units="m")}), S * H),
     "a depth": (xr.Dataset(coords={"depth": (-S * H).assign_attrs(units="m", positive="down")}), S * H),
-    "hybrid height": stated("atmosphere_hybrid_height_coordinate", {"a": 300 * S, "b": -S, "orog": 5 * SLOPE}, S.values, 300 * S - 5 * S * SLOPE),
-}  # fmt: skip
+    "hybrid height": stated(
+        "atmosphere_hybrid_height_coordinate",
+        {"a": 300 * S, "b": -S, "orog": 5 * SLOPE},
+        S.values,
+        300 * S - 5 * S * SLOPE,
+    ),
+}
 
 
 def analysed(state, position, rows, order=("k", "lat", "lon"), **options):
@@ -153,14 +189,14 @@ def on_depths(values, rows, **attrs):
 
 
 def test_sea_pressure_meets_depth():
-    """UNESCO's check value is 9712.653 m for 10000 dbar at 30 degrees."""
+    """TEOS-10's check value is 992.0919 m for 1000 dbar at 4 degrees."""
     depth = xr.DataArray([0.0, 11000], dims="depth", attrs={"units": "m"})
     members = xr.Dataset({"f": (depth + SHIFT).drop_attrs()}, {"depth": depth})
-    rows = assim.analyze(members, {"lat": [30.0], "pressure (dbar)": [1e4], "value": [0.0]}, std=1)["observations"]
-    assert rows["forecast"].item() == pytest.approx(9712.653, abs=1)
+    rows = assim.analyze(members, {"lat": [4.0], "pressure (dbar)": [1e3], "value": [0.0]}, std=1)["observations"]
+    assert rows["forecast"].item() == pytest.approx(992.0919, abs=1e-3)
     members = members.rename(depth="pres").assign_coords(pres=("pres", depth.values, {"units": "dbar"}))
-    rows = assim.analyze(members, {"lat": [30.0], "depth (m)": [9712.653], "value": [0.0]}, std=1)["observations"]
-    assert rows["forecast"].item() == pytest.approx(1e4, abs=1)
+    rows = assim.analyze(members, {"lat": [4.0], "depth (m)": [992.0919], "value": [0.0]}, std=1)["observations"]
+    assert rows["forecast"].item() == pytest.approx(1e3, abs=1e-3)
     with pytest.raises(assim.InputError, match="need a 'depth' column"):
         on_depths([5, 15], {"pressure (hPa)": [1013.0]}, units="m")
 

@@ -317,7 +317,7 @@ def test_public_files_come_back_on_their_own_grids(command, data, name, field, r
     ):
         assert (found.dims, found.dtype.kind) == (expected.dims, "f")
         np.testing.assert_array_equal(found.isnull(), expected.isnull())
-        assert {key: str(value) for key, value in found.attrs.items()} == {
+        assert {key: str(value) for key, value in found.attrs.items() if "valid_" not in key} == {
             key: str(value) for key, value in expected.attrs.items() if "valid_" not in key
         }
     assert set(original.variables) - {member_dim, "realization", "MemberMetadata"} <= set(analysis.variables)
