@@ -16,8 +16,8 @@ _WRF_GRAVITY = 9.81
 
 
 def _hybrid(b: Any, ps: Any, a: Any = 0.0, ap: Any = 0.0, p0: Any = None) -> Any:
-    """With no p0, `a` is a pressure itself if it is far above 1, and else a part of 1000 hPa, as in CAM."""
-    unit = p0 if p0 is not None else 1.0 if np.max(a) > 2 else 1e5
+    """`a` is a pressure itself if it is far above 1. Otherwise it is a part of p0, or of 1000 hPa as in CAM."""
+    unit = 1.0 if np.max(a) > 2 else 1e5 if p0 is None else p0
     return ap + a * unit + b * ps
 
 

@@ -1,5 +1,6 @@
 """A regular grid in a map projection, or about a rotated pole: CF's grid mappings."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,13 +11,14 @@ from assim.errors import InputError
 from assim.geometry.grid import Axis, axes_of, coordinates_by_dim
 from assim.geometry.horizontal import Horizontal, Stencil
 from assim.state.layout import Field, Layout
-from assim.state.units import conversion, measures
+from assim.state.units import conversion
 from assim.support.arrays import Array
 
 _NAMES = {
     "X": ("x", "rlon", "xc", "x0", "projection_x_coordinate", "grid_longitude", "projection_x_angular_coordinate"),
     "Y": ("y", "rlat", "yc", "y0", "projection_y_coordinate", "grid_latitude", "projection_y_angular_coordinate"),
 }
+_OFFSETS, _AROUND_THE_EARTH = ("false_easting", "false_northing"), 4e7
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Projected(Horizontal):
             return None
         others = tuple(dim for dim in field.dims if dim not in dims)
         y, x = sorted(axes_of(layout, field, others), key=lambda axis: dims.index(axis.name))
+        mapping = _with_offsets_in_metres(mapping, coordinates[x.name])
         projection = _projection(mapping, field)
         if projection.is_geographic:
             y, x = replace(y, kind="latitude", doubt=""), x.as_longitude()
@@ -107,6 +110,20 @@ def _factor(coordinate: xr.DataArray, projection: Any, mapping: dict[str, Any]) 
         return float(np.degrees(1.0)) if units.startswith("rad") else 1.0
     if units.startswith("rad") and "perspective_point_height" in mapping:  # a geostationary satellite's angles
         return float(mapping["perspective_point_height"])
-    if units and not measures(units, "m"):
+    if (metres := _metres(units)) is None:
         raise InputError(f"'{coordinate.name}' is in '{units}', but its projection needs a length.")
-    return (conversion(units, "m") or (1.0,))[0] / (projection.axis_info[0].unit_conversion_factor if units else 1.0)
+    return metres / (projection.axis_info[0].unit_conversion_factor if units else 1.0)
+
+
+def _metres(units: str) -> float | None:
+    """In one of these `units`, which may be such as "100 km"."""
+    count = re.match(r"\s*\d+(\.\d*)?\s", units)
+    found = conversion(units[count.end() :] if count else units, "m")
+    return found[0] * (float(count[0]) if count else 1.0) if found else None
+
+
+def _with_offsets_in_metres(mapping: dict[str, Any], axis: xr.DataArray) -> dict[str, Any]:
+    """CF has the false origin in the axes' unit, and pyproj in metres. One off the Earth is in metres already."""
+    metres = _metres(str(axis.attrs.get("units", ""))) or 1.0
+    offsets = {key: metres * float(np.ravel(mapping[key])[0]) for key in _OFFSETS if key in mapping}
+    return mapping | offsets if max(map(abs, offsets.values()), default=0.0) < _AROUND_THE_EARTH else mapping

@@ -12,7 +12,7 @@ from assim.geometry.formulas import FORMULAS
 from assim.geometry.grid import coordinates_by_dim, kinds_by_dim
 from assim.geometry.horizontal import Horizontal, Stencil
 from assim.geometry.staggering import Shift, shift_to
-from assim.state.conventions import Sense, sense_of
+from assim.state.conventions import Sense, kind_of, sense_of
 from assim.state.layout import Field, Layout
 from assim.state.level_terms import Recipe
 from assim.state.units import conversion, measures
@@ -20,7 +20,8 @@ from assim.support.arrays import Array
 
 # The columns that hold rows' vertical positions for such levels: in Pa, and in m upwards.
 COLUMNS = {"pressure": "pressure_pa", "height": "height_m"}
-_SURFACE_METRES = 10.0
+SURFACE_METRES = 10.0
+_OF_MIDDLES = ("hyam", "hybm")  # One more of these than levels are not the levels' edges.
 
 
 class Measure(NamedTuple):
@@ -59,10 +60,21 @@ def counts_levels(coordinate: xr.DataArray | None) -> bool:
     return len(values) > 1 and bool((np.abs(np.diff(values)) == 1).all()) and not (values % 1).any()
 
 
+def single_levels(layout: Layout, field: Field) -> list[xr.DataArray]:
+    """The one pressure or depth of a field with no levels. A height is left out: a row's may be its station's."""
+    levels = [
+        own
+        for name, own in layout.coords.coords.items()
+        if not own.ndim and own.dtype.kind in "fiu" and kind_of(name, own.attrs) == "vertical"
+        if axis_sense(own) in ("pressure", "depth") and (name in field.coordinates or len(layout.fields) == 1)
+    ]
+    return levels if "vertical" not in kinds_by_dim(layout, field).values() else []
+
+
 def reaches_surface(depths: Array) -> bool:
     """Whether the shallowest of these `depths` (m) is the sea's top cell, which stands for all above it."""
     top, *others = np.sort(depths)[:2]
-    return bool(0 < top <= max(_SURFACE_METRES, 0.75 * (others[0] - top) if others else 0.0))
+    return bool(0 < top <= max(SURFACE_METRES, 0.75 * (others[0] - top) if others else 0.0))
 
 
 @dataclass(frozen=True)
@@ -191,7 +203,7 @@ def _term(layout: Layout, field: Field, dim: str, variable: xr.DataArray) -> _Te
     for axis, (own, size) in enumerate(zip(dims, variable.shape, strict=True)):
         if own not in field.dims:
             shift = shift_to(layout, field, own, size)
-            if not (shift := shift or (_coefficients(layout, field, dim, size) if variable.ndim == 1 else None)):
+            if not (shift := shift or (_coefficients(layout, field, dim, name, size) if variable.ndim == 1 else None)):
                 return None
             shifts.append((axis, shift))
             dims[axis] = shift.dim
@@ -201,12 +213,12 @@ def _term(layout: Layout, field: Field, dim: str, variable: xr.DataArray) -> _Te
     return _Term(name, variable.values, layout.fields.get(name), tuple(dims), tuple(shifts), factor)
 
 
-def _coefficients(layout: Layout, field: Field, dim: str, size: int) -> Shift | None:
+def _coefficients(layout: Layout, field: Field, dim: str, name: str, size: int) -> Shift | None:
     """For those along a dimension of their own: of the levels, of their edges, or of all the model's by number."""
     count, numbers = field.shape[field.dims.index(dim)], coordinates_by_dim(layout, field).get(dim)
     if (
         numbers is not None
-        and size > count + 1
+        and size > count + (name not in _OF_MIDDLES)
         and not (numbers.values % 1).any()
         and 0 < numbers.min() <= numbers.max() <= size
     ):
@@ -263,5 +275,5 @@ def _given(field: Field, dim: str, variable: xr.DataArray | None, terms: dict[st
     if not measures(units, "m"):
         return Levels(field, dim, name, units, False, name, "given", terms)
     down = axis_sense(variable) == "depth"
-    sea = down or not (variable.values > _SURFACE_METRES).any()
+    sea = down or not (variable.values > SURFACE_METRES).any()
     return Levels(field, dim, "height", units, sea, name, "given depth" if down else "given", terms)

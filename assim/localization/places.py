@@ -163,6 +163,15 @@ class Frame:
         if counted and all(column_named(table, *names) for names in NAMES.values()):
             raise InputError(unplaced(next(field for field, columns in self._fields if columns)))
 
+    def plain_axes(self) -> list[str]:
+        """Each with its unit, unless distances are in km."""
+        coordinates = self._layout.coords.coords
+        labels = [] if self.sphere else [axis.label or axis.name for axis in self._axes]
+        units = [
+            coordinates[name].attrs.get("units", "its own unit") if name in coordinates else "cells" for name in labels
+        ]
+        return [] if set(units) <= {"km"} else [f"{name} (in {unit})" for name, unit in zip(labels, units, strict=True)]
+
     def _blank(self, count: int) -> Array:
         positions = np.full((count, max(len(self._axes), 1) + 1), np.nan)
         positions[:, 0] = np.nan if self._axes else 0.0  # A single column of levels.

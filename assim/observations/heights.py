@@ -16,6 +16,7 @@ from assim.geometry.vertical import (
     counts_levels,
     in_base_unit,
     levels_of,
+    single_levels,
     vertical_dim,
 )
 from assim.observations.interpolation import column_named
@@ -98,8 +99,12 @@ def convert_heights(observations: Observations, layout: Layout, written: pd.Data
     )
     if not any(given.named(sense) for sense in SENSES) and not given.units:
         return
+    upright = set[str]()
     for field in layout.fields.values():
-        if dim := vertical_dim(layout, field, horizontal_of(layout, field) if layout.level_recipes else None):
+        for level in single_levels(layout, field):
+            _for_axis(observations.table, given, str(level.name), level.expand_dims("level"), False)
+        if dim := vertical_dim(layout, field, horizontal_of(layout, field)):
+            upright.add(dim)
             varying += levels_of(layout, field, dim)
             coordinate = coordinates_by_dim(layout, field).get(dim)
             vertical = (
@@ -110,7 +115,8 @@ def convert_heights(observations: Observations, layout: Layout, written: pd.Data
                 numbered[dim] = coordinate
     nominal = {levels.dim for levels in varying if levels.formula not in ("given", "given depth")}
     for name, coordinate in layout.coords.coords.items():
-        if coordinate.ndim == 1 and coordinate.dtype.kind in "fiu" and coordinate.dims[0] not in nominal:
+        vertical = name in upright or kind_of(name, coordinate.attrs) == "vertical"
+        if vertical and coordinate.ndim == 1 and coordinate.dtype.kind in "fiu" and coordinate.dims[0] not in nominal:
             _for_axis(observations.table, given, str(name), coordinate, coordinate.dims[0] in numbered)
     for dim, coordinate in numbered.items():  # Metres and hPa are no level numbers.
         column = column_named(given.table, dim, str(dim if coordinate is None else coordinate.name))
@@ -128,13 +134,17 @@ def convert_heights(observations: Observations, layout: Layout, written: pd.Data
 
 def _for_axis(table: pd.DataFrame, given: _Given, name: str, coordinate: xr.DataArray, numbered: bool) -> None:
     sense, units = axis_sense(coordinate), str(coordinate.attrs.get("units", ""))
-    if kind_of(name, coordinate.attrs) != "vertical" or sense is None:
+    if sense is None and measures(units, "m"):  # It does not say which way it runs, so the rows do.
+        sense = "depth" if given.named("depth") else "height"
+    if sense is None:
         return
     if numbered and (units or any(column in given.units for other in SENSES for column in given.named(other))):
         return
     below = sense == "depth" or (sense == "height" and not (coordinate.values > 0).any())
     sea = in_base_unit(units) == _DBAR if sense == "pressure" else below
     namesake = column_named(given.table, name)
+    if namesake in given.named("depth") and sense == "height" and below:  # Its depths are negative.
+        table[namesake] = -np.abs(numeric_column(table, str(namesake)))
     if namesake is not None and not (sea and given.table[namesake].isna().any()):
         return
     if (values := given.values(sense, units, sea and (len(coordinate) > 1 or bool(given.units)), name)) is not None:

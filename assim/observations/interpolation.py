@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 
 from assim.errors import InputError
@@ -14,12 +15,14 @@ from assim.geometry.horizontal import Horizontal, Stencil
 from assim.geometry.recognition import at_time, horizontal_of
 from assim.geometry.vertical import (
     COLUMNS,
+    SURFACE_METRES,
     Levels,
     axis_sense,
     counts_levels,
     in_base_unit,
     levels_of,
     reaches_surface,
+    single_levels,
     vertical_dim,
 )
 from assim.observations.flags import Flag
@@ -165,7 +168,7 @@ def _no_such_levels(field: Field, dim: str, quantity: str, offered: list[Levels]
         f"The rows give a {'pressure' if quantity == 'pressure' else 'height or a depth'}, but '{dim}' only numbers "
         f"the levels of '{field.name}', and nothing says where they lie in {unit}. Place the rows {others}by a "
         f"'{LEVEL_NUMBER}' column counted from 0, or by 'index'. If '{dim}' is in {unit} after all, give it that "
-        "attribute units."
+        f"attribute units: --attr {dim}.units={unit}."
     )
 
 
@@ -210,7 +213,17 @@ class _Placing:
             if not along.weights[:, 1].any():  # Such as a single time, or whole levels.
                 along = Stencil(along.cells[:, :1], along.weights[:, :1])
             stencil = stencil.times(along.strided(self._stride(axis.name)))
+        for level in single_levels(self.layout, field):
+            stencil.weights[self._off_the_level(level)] = np.nan
         return stencil
+
+    def _off_the_level(self, level: xr.DataArray) -> Array:
+        """A row that gives no level is taken to be on it. All of the sea's top few metres are one."""
+        if (column := column_named(self.table, str(level.name))) is None:
+            return np.zeros(len(self.table), bool)
+        given, unit = numeric_column(self.table, column), in_base_unit(level.attrs.get("units", ""))
+        shallow = axis_sense(level) == "depth" and np.maximum(given, level.item()) * unit <= SURFACE_METRES
+        return (np.abs(given - level.item()) > 0.01 * abs(level.item())) & ~np.asarray(shallow)
 
     def _horizontal(self, own_cells: bool) -> Stencil:
         grid = self.grid
@@ -289,5 +302,6 @@ class _Placing:
             hint = ", since the field has no latitudes and longitudes,"
         return (
             f"The observations need a '{axis.label or axis.name}' column{hint} to be placed on '{field.name}' "
-            f"{field.dims}, or an 'index' column. They have {list(self.table)}."
+            f"{tuple(dim for dim in field.dims if dim != PRIOR_TIME)}, "
+            f"or an 'index' column. They have {list(self.table)}."
         )

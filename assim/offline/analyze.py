@@ -12,6 +12,7 @@ import xarray as xr
 from assim.diagnostics.summary import divergence_warning
 from assim.errors import InputError
 from assim.methods.ensemble.base import EnsembleFilter
+from assim.methods.ensemble.local import taper_for
 from assim.methods.registry import ETKF, LETKF, EnKF, EnKS
 from assim.observations.flags import Flag
 from assim.observations.table import Observations
@@ -26,7 +27,7 @@ from assim.running.job import FilePath, Job, Options
 from assim.running.result import storable
 from assim.running.run import execute, warned
 from assim.state.attributes import Attributes
-from assim.state.conventions import PRIOR_TIME
+from assim.state.conventions import NAMES, PRIOR_TIME, kind_of
 from assim.state.land import MaskNames
 from assim.state.member_files import as_paths
 from assim.state.times import calendar_of, to_numbers
@@ -141,7 +142,8 @@ def analyze(
         transforms=prior.transforms,
     ).assembled
     problem = problem.remarking(
-        [note, _repeated_rows_note(prior, problem), *(folder.notes if folder else ())], [of_sums]
+        [note, _repeated_rows_note(prior, problem), _radius_note(problem, chosen), *(folder.notes if folder else ())],
+        [of_sums],
     )
     relabel = partial(_relabelled, prior=prior, times=observations.times[problem.rows.origins], warning=warning)
     result = execute(
@@ -165,6 +167,15 @@ def _repeated_rows_note(prior: Prior, problem: Assembled) -> str:
     if not link or not link.analysis or not link.rows or not (count := link.used(rows.keys(rows.used_inputs())).sum()):
         return ""
     return f"Rows that equal those of the last analysis of these members, at the same time, were used again: {count}."
+
+
+def _radius_note(problem: Assembled, method: EnsembleFilter) -> str:
+    """A model's file suggests km."""
+    coordinates, radii = problem.system.layout.coords.coords, method.radii()
+    if not radii or np.isinf(radii[0]) or any(kind_of(name, own.attrs) in NAMES for name, own in coordinates.items()):
+        return ""
+    axes = taper_for(problem.system, *radii).frame.plain_axes()
+    return f"The radius is not in km, but a distance along {', '.join(axes)}." if axes else ""
 
 
 def _method(method: EnsembleFilter | str | None, settings: dict[str, Any]) -> EnsembleFilter:
@@ -195,6 +206,8 @@ def _relabelled(result: xr.DataTree, prior: Prior, times: Array, warning: str) -
         known = ~np.isnan(to_numbers(times))
         times = np.where(known, times, times[known][0]) if known.any() else np.full(len(times), np.nan)
     rows = rows.drop_vars(PRIOR_TIME, errors="ignore").assign(time=("observation", times))
+
+    rows = rows.assign({name: np.nan * rows["value"] for name in ("forecast", "forecast_spread") if name not in rows})
 
     attrs = {name: value for name, value in result.attrs.items() if name not in ("warning", "burn_in")}
     attrs |= {"members": groups["ensemble"].sizes["member"], "kind": "analysis"}

@@ -131,6 +131,6 @@ def _changes(variable: Any, alone: bool) -> Iterator[str]:
     if packed:
         yield "Packed fields are written as floats"
     elif variable.dtype.kind != "f":
-        yield "Fields that are stored as integers are rounded in the written members"
+        yield "Fields of integers are rounded, and clipped to their type's range, in the written members"
     if CHECKSUM in variable.ncattrs() and (packed or not alone or not verifies(variable.checksum, variable[...])):
         yield "A checksum that can't be computed anew is removed from the written members"

@@ -13,7 +13,7 @@ from assim.support.arrays import Array
 
 _SUFFIX = r"_?(variable_)?(qc|qc_flags?|qc_agg|quality|quality_control|quality_flags?|flags?)"
 _OF_QUALITY = re.compile(r"quality|(^|_)qc(_|$)", re.I)
-_FAILED = r"bad|fail(s|ed|ure)?|suspect|erroneous|invalid|reject(ed)?|unusable|do_not_use|not_good"
+_FAILED = r"bad|fail(s|ed|ure)?|suspect|erroneous|invalid|reject(ed)?|unusable|unreliable|do_not_use|not_good"
 # A bit may only describe the scene, as in poor_azimuth_diversity. A grade on a scale is a verdict.
 _BAD_BIT = re.compile(rf"(^|_)({_FAILED}|product_monitoring_event)(_|$)")
 _BAD_GRADE = re.compile(rf"(^|_)({_FAILED}|poor|doubtful|questionable|wrong|worst|low_quality|not_usable)(_|$)")

@@ -233,13 +233,13 @@ def _dates(texts: list[str], zone: tzinfo, options: ReadOptions, refuse: Refuse)
                 datetime(year, month, day)
                 if real
                 else cftime.datetime(year, month, day, calendar=str(options.calendar))
-            )
-        except ValueError:
+            ) + timedelta(seconds=seconds)
+        except (ValueError, OverflowError):
             refuse(code, f"which is no day of the {options.calendar or 'standard'} calendar")
-        date += timedelta(seconds=seconds)
         if real and local_zone.utcoffset(date) != local_zone.utcoffset(date.replace(fold=1)):
             refuse(code, f"which the clocks in {local_zone} skip or pass twice. Write its offset, such as +02:00")
-        dates[code] = date - (local_zone.utcoffset(date if real else None) or timedelta())
+        offset = local_zone.utcoffset(date if real else None) or timedelta()
+        dates[code] = np.datetime64(date) - np.timedelta64(offset) if real else date - offset
     return dates
 
 

@@ -19,7 +19,7 @@ _HEADER = re.compile(
 # The unit where a file has no row of units, and the historical files' marks for a gap. 99 is a real direction, and
 # 999 a real pressure.
 _KINDS = {
-    "wdir wd mwd gdr dir": ("degree", (999,)),
+    "wdir wd mwd gdr dir": ("degree", (999, -99)),
     "wspd gst spd gsp wspd10m wspd20m": ("m/s", (99, 999)),
     "wvht swh wwh": ("m", (99, 999)),
     "dpd apd swp wwp": ("s", (99, 999)),

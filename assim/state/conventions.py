@@ -23,7 +23,7 @@ NAMES: dict[Kind, tuple[str, ...]] = {
     "latitude": ("lat", "latitude", "tlat", "ulat", "xlat"),
 }
 SENSES: dict[Sense, tuple[str, ...]] = {
-    "depth": ("depth", "deptht", "z_t", "st_ocean"),
+    "depth": ("depth", "deptht", "z_t", "st_ocean", "nav_lev"),
     "height": ("height", "altitude", "alt"),
     "pressure": ("pressure", "pres", "plev", "air_pressure", "pressure_level", "isobaricinhpa"),
 }
@@ -153,6 +153,8 @@ def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
         return known or variable.dtype.kind not in "fiubc"
 
     dataset = dataset.set_coords([name for name, variable in dataset.data_vars.items() if describes(name, variable)])
+    if {"ak", "bk"} <= dataset.attrs.keys() - dataset.variables.keys():  # UFS has them as attributes of the file.
+        dataset = dataset.assign_coords({name: ("ak_bk", np.ravel(dataset.attrs[name])) for name in ("ak", "bk")})
     return _with_written_times(dataset)
 
 

@@ -5,13 +5,16 @@ from collections.abc import Callable, Iterable, Mapping
 
 import xarray as xr
 
+from assim.state.conventions import sense_of
 from assim.state.land import Mask, space_dims, top_of
+from assim.state.units import conversion
 
 Members = Callable[[list[str]], Iterable[xr.Dataset]]  # these variables of each member in turn
 
 _SALINITIES = ("so", "sos", "soce", "sss", "salt", "sal", "saln", "psal", "salinity", "vosaline", "sosaline")
 _TEMPERATURES = ("thetao", "bigthetao", "tos", "toce", "sst", "votemper", "sosstsst", "water_temp")
 _BESIDE_SALINITY = ("t", "temp", "theta", "temperature", "ptemp", "pot_temp")  # Alone, they may be the air's.
+_SOIL_METRES = 15.0
 _NEMO_RESTART = ("tn", "sn", "tb", "sb")
 _OTHER_QUANTITY = r"\b(ice|snow|air|soil)\b|flux|tendency|trend|anomal|error|increment|difference|variance|deviation"
 
@@ -34,8 +37,17 @@ def sea_tracers(fields: xr.Dataset) -> list[str]:
         elif label in named or re.search(r"\b(sea|ocean)\b.*temperature", described):
             temperatures.append(str(name))
         elif label in _BESIDE_SALINITY:
-            doubtful.append(str(name))
+            deep = any(_is_deep(fields[dim]) for dim in field.dims if dim in fields.coords)
+            (temperatures if deep else doubtful).append(str(name))
     return temperatures + salinities + (doubtful if salinities else [])
+
+
+def _is_deep(axis: xr.DataArray) -> bool:
+    """Whether its depths go beyond any soil's."""
+    in_metres = conversion(str(axis.attrs.get("units", "")), "m")
+    if sense_of(axis.name, axis.attrs) != "depth" or axis.dtype.kind not in "fiu" or not in_metres:
+        return False
+    return bool(in_metres[0] * abs(axis).max() > _SOIL_METRES)
 
 
 def shared_zeros(fields: xr.Dataset, whole: xr.Dataset, members: Members, known: Mapping[str, Mask]) -> dict[str, Mask]:

@@ -290,3 +290,26 @@ def test_fields_with_extra_dimensions_localize(names):
     analysis = assim.analyze(xr.Dataset(fields, coords), row, std=1, radius=130 if "lat" in names else 1.2)["analysis"]
     assert int((np.abs(analysis["f"]) > 1e-9).sum()) == 5
     np.testing.assert_allclose(*xr.broadcast(analysis["g"], analysis["f"]), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("unit", "metres", "offset"), [("km", 1e3, 400), ("km", 1e3, 4e5), ("100  km", 1e5, 4), ("m", 1, 4e5)]
+)
+def test_a_false_origin_is_in_the_axes_unit_if_it_can_be(unit, metres, offset):
+    mapping = {
+        "grid_mapping_name": "lambert_conformal_conic",
+        "standard_parallel": [30.0, 60.0],
+        "false_easting": offset,
+    }
+    mapping |= {"longitude_of_central_meridian": -97.0, "latitude_of_projection_origin": 40.0}
+    axis = np.linspace(-1e6, 1e6, 11)
+    coords = {name: (name, axis / metres, {"units": unit}) for name in "xy"} | {"crs": ((), 0, mapping)}
+    members = xr.Dataset({"f": (("member", "y", "x"), axis + np.zeros((2, 11, 1)) + [[[-1]], [[1]]])}, coords)
+    rows = assim.analyze(members, {"lat": [40.0], "lon": [-97.0], "value": [0.0]}, std=1)["observations"]
+    assert rows["forecast"].item() == pytest.approx(4e5)
+
+
+def test_a_radius_that_is_not_in_km_is_told():
+    members = xr.Dataset({"f": (("member", "nj", "ni"), RNG.normal(size=(3, 4, 5)))})
+    result = assim.analyze(members, {"index": [3], "value": [0.0]}, std=1, radius=100)
+    assert "not in km, but a distance along nj (in cells), ni (in cells)" in result.attrs["note"]

@@ -58,6 +58,19 @@ AIR = {
         xr.Dataset({"p": A, "q": B, "r": PS}, {"k": along(np.arange(5), A_var="p", B_var="q", PS_var="r", axis="Z")}),
         HYBRID_PRESSURE,
     ),
+    "all but the first of the model's": (
+        xr.Dataset(
+            {"hyam": ("nhym", np.r_[50, 1e5 * A.values]), "hybm": ("nhym", np.r_[0, B.values]), "aps": PS},
+            {"k": along(np.arange(2, 7), axis="Z")},
+        ),
+        HYBRID_PRESSURE,
+    ),
+    "a in hPa beside p0": stated(
+        HYBRID,
+        {"a": (1000 * A).assign_attrs(units="hPa"), "b": B, "p0": 1e5, "ps": PS},
+        (A + B).values,
+        HYBRID_PRESSURE,
+    ),
     "wrf": (xr.Dataset({"P": 0.01 * HYBRID_PRESSURE, "PB": 0.99 * HYBRID_PRESSURE}), HYBRID_PRESSURE),
     "a variable": (
         xr.Dataset({"pfull": HYBRID_PRESSURE.assign_attrs(standard_name="air_pressure", units="Pa")}),
@@ -223,3 +236,31 @@ def test_a_missing_term_is_named():
     state, position = AIR["hybrid"]
     with pytest.raises(assim.InputError, match="depends on 'my_ps'"):
         analysed(state.drop_vars("my_ps"), position, {"pressure (hPa)": [500]})
+
+
+@pytest.mark.parametrize(
+    ("values", "column"), [([5, 15, 30], "depth (m)"), ([5, 15, 30], "height (m)"), ([-5, -15, -30], "depth (m)")]
+)
+@pytest.mark.parametrize("name", ["lev", "Z"])
+def test_levels_in_metres_that_do_not_say_which_way_they_run(name, values, column):
+    axis = xr.DataArray(np.array(values, float), dims=name, attrs={"units": "m"})
+    result = analysed(xr.Dataset(coords={name: axis}), abs(axis) - 7 * SLOPE, {column: [20.0]}, (name, "lat", "lon"))
+    assert result["observations"]["forecast"].item() == pytest.approx(20)
+
+
+def test_a_coordinate_named_depth_may_be_negative():
+    rows = on_depths([-5, -15, -30], {"depth (m)": [20.0, -20.0]}, units="m", positive="up")["observations"]
+    np.testing.assert_allclose(rows["forecast"], -20)
+
+
+@pytest.mark.parametrize(
+    ("level", "rows", "flags"),
+    [
+        ({"isobaricInhPa": ((), 850.0, {"units": "hPa"})}, {"pressure (Pa)": [85000, 30000, np.nan]}, [0, 4, 0]),
+        ({"depth": ((), 0.494, {"units": "m"})}, {"depth": [0, 3, 1500]}, [0, 0, 4]),
+        ({"height": ((), 2.0, {"units": "m"})}, {"height": [2, 350, 10]}, [0, 0, 0]),
+    ],
+)
+def test_a_scalar_level_takes_only_its_own_rows(level, rows, flags):
+    result = analysed(xr.Dataset(coords=level), 0 * SLOPE, rows, ("lat", "lon"))
+    assert result["observations"]["flag"].values.tolist() == flags

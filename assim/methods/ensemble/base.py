@@ -87,7 +87,10 @@ def require_positions(system: System, radius: float, vertical_radius: float | No
         cells = Neighbours(taper, taper.frame.of_cells(system.layout.cells))
         if not any(weights.any() for _, _, weights in cells.of(positions)):
             unit = "km" if taper.frame.sphere else "the coordinates' unit"
-            raise InputError(f"No grid point lies within the radius ({radius:g}, in {unit}) of the first observations.")
+            also = "" if vertical_radius is None else f" That includes the vertical_radius of {vertical_radius:g}."
+            raise InputError(
+                f"No grid point lies within the radius ({radius:g}, in {unit}) of the first observations.{also}"
+            )
 
 
 class EnsembleFilter(MaybeHuber, Method):
