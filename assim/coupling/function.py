@@ -15,7 +15,7 @@ from assim.errors import InputError
 from assim.state.layout import Layout
 from assim.state.member import Member, carried_values
 from assim.state.times import Interval, Times
-from assim.support.arrays import Array
+from assim.support.arrays import Array, read_only
 
 _OF_MEMBER = ("member", "rng", "restart")
 
@@ -35,6 +35,7 @@ class Function(Model):
         step: The time that one call covers. By default, one call leads from each time to the next.
         tangent: `tangent(direction, state)`, the derivative of one call at `state`, applied to `direction`,
             which comes as `takes` says. Without it, methods that need one use finite differences.
+        adjoint: `adjoint(direction, state)`, the transpose of `tangent`. With both, `LMEnKS` needs no perturbed runs.
     """
 
     function: Callable[..., Any]
@@ -42,6 +43,7 @@ class Function(Model):
     takes: Takes = "member"
     step: Any = None
     tangent: Callable[..., Any] | None = None
+    adjoint: Callable[..., Any] | None = None
 
     def bind(self, layout: Layout, times: Times, roles: Roles) -> Propagator:
         if roles.calibration:
@@ -62,8 +64,11 @@ class Function(Model):
             tangent = UserFunction(self.tangent, self.takes, ("state", "t", "dt"), "tangent")
             if function.wanted & {"rng", "member"}:
                 raise InputError("A tangent gets no member and no rng, so it can't follow this model. Leave it out.")
+        if self.adjoint is not None and tangent is None:
+            raise InputError("An adjoint needs the tangent that it is the transpose of. Give that too.")
+        adjoint = self.adjoint and UserFunction(self.adjoint, self.takes, ("state", "t", "dt"), "adjoint")
         if self.step is not None:
-            return _Calls(function, tangent, layout, roles, times.step_counts(self.step))
+            return _Calls(function, tangent, adjoint, layout, roles, times.step_counts(self.step))
         own = function.defaults.get("dt")
         if isinstance(own, int | float) and not np.allclose(times.lengths, own, rtol=1e-6, atol=times.rounding):
             raise InputError(
@@ -75,13 +80,16 @@ class Function(Model):
                 f"The times are unevenly spaced, but the {function.name} has no 'dt' argument. Add one, wrap "
                 "it in assim.models.Function(..., step=...), or give the Problem evenly spaced times."
             )
-        return _Calls(function, tangent, layout, roles, np.ones(len(times) - 1, int), "dt" not in function.wanted)
+        return _Calls(
+            function, tangent, adjoint, layout, roles, np.ones(len(times) - 1, int), "dt" not in function.wanted
+        )
 
 
 @dataclass(frozen=True)
 class _Calls(Propagator):
     function: UserFunction
     derivative: UserFunction | None
+    transposed: UserFunction | None
     layout: Layout
     roles: Roles
     counts: Array
@@ -168,13 +176,39 @@ class _Calls(Propagator):
     def tangent(self, state: Array, directions: Array, interval: Interval) -> Array | None:
         if self.derivative is None:
             return None
+        return self.linearized(state, interval).forward(directions)
+
+    @property
+    def has_adjoint(self) -> bool:
+        return self.transposed is not None and not self.traits.remembers
+
+    def linearized(self, state: Array, interval: Interval) -> "_Derivatives":
+        calls = list[tuple[Array, dict[str, Any]]]()
         for offers in self._steps(interval):
-            fixed = state.view()
-            fixed.flags.writeable = False  # All directions share it.
-            shown = self.derivative.show(fixed, self.layout)
-            directions = self._apply(self.derivative, directions, offers | {"state": shown}, {})
-            state = self._apply(self.function, state[None], offers, {})[0]
-        return directions
+            state = self._apply(self.function, state[None], calls[-1][1], {})[0] if calls else state
+            calls.append((state, offers))
+        return _Derivatives(self, calls)
+
+    def at(self, derivative: UserFunction | None, rows: Array, state: Array, offers: dict[str, Any]) -> Array:
+        assert derivative
+        shown = derivative.show(read_only(state), self.layout)  # All directions share it.
+        return self._apply(derivative, rows, offers | {"state": shown}, {})
+
+
+@dataclass(frozen=True)
+class _Derivatives:
+    model: _Calls
+    calls: list[tuple[Array, dict[str, Any]]]  # each one's state and arguments
+
+    def forward(self, rows: Array) -> Array:
+        for call in self.calls:
+            rows = self.model.at(self.model.derivative, rows, *call)
+        return rows
+
+    def backward(self, rows: Array) -> Array:
+        for call in reversed(self.calls):
+            rows = self.model.at(self.model.transposed, rows, *call)
+        return rows
 
 
 def _later(time: Any, elapsed: float) -> Any:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -71,6 +71,15 @@ class Roles:
         return output.pack(values[:count])
 
 
+class LinearStep(Protocol):
+    """One interval's derivative M' at a fixed state, on rows (r, n)."""
+
+    def forward(self, rows: Array) -> Array: ...
+
+    def backward(self, rows: Array) -> Array:
+        """By the transpose."""
+
+
 class Propagator(ABC):
     """A model that has been fitted to a state's layout and to the problem's times."""
 
@@ -102,6 +111,14 @@ class Propagator(ABC):
     def tangent(self, state: Array, directions: Array, interval: Interval) -> Array | None:
         """M'(x) d for each row of `directions` (r, n), or None to have finite differences used."""
         return None
+
+    @property
+    def has_adjoint(self) -> bool:
+        return False
+
+    def linearized(self, state: Array, interval: Interval) -> LinearStep:
+        """If it `has_adjoint`."""
+        raise NotImplementedError
 
     def affine(self) -> tuple[Any, Array, Array] | None:
         """If it is known to be linear: the matrix and the offset of one step, and each interval's number of steps."""

@@ -19,7 +19,7 @@ from assim.running.job import Job, Options
 from assim.running.run import execute
 
 Figures = dict[str, Any]
-SCALARS = ("rmse", "spread", "withheld_rmse", "window_end_rmse", "cost", "seconds")
+SCALARS = ("rmse", "spread", "withheld_rmse", "window_end_rmse", "cost", "model_runs", "seconds")
 
 
 class Source(Protocol):

@@ -55,7 +55,7 @@ def _anchored(dotted: str, key: str, value: Any, folder: Path) -> Any:
     if _is_path(key) and isinstance(value, str | os.PathLike):
         return str((folder / Path(value).expanduser()).absolute())
     if (
-        key in ("name", "operator", "tangent", "jacobian", "function", "factory", "write", "read")
+        key in ("name", "operator", "tangent", "adjoint", "jacobian", "function", "factory", "write", "read")
         and isinstance(value, str)
         and ".py:" in value
     ):

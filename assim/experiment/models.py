@@ -57,6 +57,7 @@ class _LinearInverseTable(Settings):
 class _FunctionTable(Settings):
     takes: Takes = "member"
     tangent: str | None = None
+    adjoint: str | None = None
     arguments: dict[str, Any] = Field(default_factory=dict)
     step: PositiveFloat | str | None = None
 
@@ -155,7 +156,8 @@ def build_model(values: Mapping[str, Any], table: str, times: Array | None, cali
         function = load_function(name, f"{table}.name")
         function = with_arguments(function, given.arguments, f"{table}.arguments", takes_state=not calibration)
         tangent = load_function(given.tangent, f"{table}.tangent") if given.tangent else None
-        return Setup(Function(function, takes=given.takes, step=given.step, tangent=tangent))
+        adjoint = load_function(given.adjoint, f"{table}.adjoint") if given.adjoint else None
+        return Setup(Function(function, takes=given.takes, step=given.step, tangent=tangent, adjoint=adjoint))
     if (key := name.strip().lower()) not in _BUILT_IN:
         raise InputError(
             f"'{table}.name' is '{name}', which is no built-in model. {suggest(name, _BUILT_IN)} "

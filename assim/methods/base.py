@@ -58,6 +58,13 @@ class Record(Protocol):
         """A reason to distrust the result. The first on each `topic` is kept."""
 
 
+@dataclass
+class Tally:
+    """How many steps of the model, each from one time to the next, a run has asked for."""
+
+    steps: int = 0
+
+
 @dataclass(frozen=True)
 class Context:
     """A run's fixed surroundings."""
@@ -72,6 +79,7 @@ class Context:
     keep_members: bool = False
     shared_method: Handle = None  # a user's method, where the workers can reach it
     first_release: bool = False  # whether the run began with a checkpoint of format 1, whose rules it keeps
+    tally: Tally = field(default_factory=Tally)
 
     @cached_property
     def rank_stream(self) -> Stream:
@@ -82,12 +90,18 @@ class Context:
         """The last time that has rows."""
         return int(self.system.observed_times().max(initial=0))
 
+    def count_runs(self, count: int) -> None:
+        """Through all of the system's times."""
+        self.tally.steps += count * (len(self.system.times) - 1)
+
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(system, *args)` on a worker, since only workers need be able to run the model."""
         return self.engine.fetch([self.engine.submit(function, self.shared, *args)])[0]
 
     def map_rows(self, function: Callable[..., Array], rows: Array, *args: Any) -> Array:
         """`function(system, rows, *args)`, with the rows shared out among the workers."""
+        central = 0 if self.system.model.has_tangent else 2
+        self.tally.steps += len(rows) * (1 if function is System.advance else central * (function is System.tangent))
         return self._map(function, rows, lambda part: args)
 
     def advance(self, members: Array, k: int) -> Array:

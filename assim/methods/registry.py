@@ -22,9 +22,14 @@ from assim.methods.precision import Assumed, Measured
 from assim.methods.robust.robust import Robust, RobustState
 from assim.methods.variational.base import VariationalState
 from assim.methods.variational.cycling import CyclingState
+from assim.methods.variational.direct_step import Secant
+from assim.methods.variational.growing import Growing
 from assim.methods.variational.lm import LM
 from assim.methods.variational.lm_enks import LMEnKS
 from assim.methods.variational.loop import Search
+from assim.methods.variational.neighbours import Slots
+from assim.methods.variational.plan import Plan
+from assim.methods.variational.tangents import Misfit
 from assim.methods.variational.trajectory import Trajectory
 
 _ALL: tuple[type[Method], ...] = (
@@ -54,15 +59,20 @@ STATE_TYPES: dict[str, type] = {
     "esmda": ESMDAState,
     "filter": FilterState,
     "gain": Gain,
+    "growing": Growing,
     "growth": Growth,
     "kalman": KalmanState,
     "link": Link,
     "measured": Measured,
+    "misfit": Misfit,
     "noise": Noise,
     "outcome": Outcome,
     "past": Past,
+    "plan": Plan,
     "robust": RobustState,
     "search": Search,
+    "secant": Secant,
+    "slots": Slots,
     "trajectory": Trajectory,
     "transform": Transform,
     "variational": VariationalState,

@@ -41,7 +41,10 @@ def _twice(system: System) -> str:
 def check_from_background(context: Context) -> None:
     """For the methods that have no members."""
     system = context.system
-    if len(system.times) > 1 and system.model.affine() is None and (warning := context.call(_twice)):
+    if len(system.times) == 1 or system.model.affine() is not None:
+        return
+    context.tally.steps += 2
+    if warning := context.call(_twice):
         context.record.warn("repeating", warning)
 
 

@@ -18,6 +18,7 @@ def check_slope(context: Context, precision: Precision, state: Array, spread: Ar
     """Compare two central differences of the step from `state` to time k: the method's, and a wider one."""
     if context.first_release or context.system.model.has_tangent or not spread.any():
         return
+    context.tally.steps += 4
     if (element := context.call(_rough_element, precision, state, spread, k)) is not None:
         context.record.warn(
             "roughness",

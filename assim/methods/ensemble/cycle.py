@@ -83,6 +83,7 @@ def forecast(
 ) -> Forecast:
     """The members at time k. `during` names this pass in the list of failures."""
     engine, system, rows = context.engine, context.system, context.engine.split(members)
+    context.tally.steps += members if previous else 0
     rank = system.noise_rank(k)
     noise = draw_noise(engine, stream.at("error", k), members, rank, seen) if rank else [None] * len(rows)
     if previous is None or not (memories or system.max_failures):

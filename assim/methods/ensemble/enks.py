@@ -10,7 +10,7 @@ from assim.engine.ensemble import Tiles, moments
 from assim.methods.base import Context, Outcome
 from assim.methods.ensemble.base import EnsembleFilter, FilterState, Update
 from assim.methods.ensemble.clipping import confined
-from assim.methods.ensemble.fading import Past, faded_locally, smooth_backwards, smooth_first
+from assim.methods.ensemble.fading import Past, faded_locally, smooth_backwards, smooth_first, warn_of_chance
 from assim.methods.ensemble.local import MaybeLocalized
 from assim.problem.assembly import Assembled
 from assim.support.arrays import Array
@@ -68,6 +68,8 @@ class EnKS(MaybeLocalized, EnsembleFilter):
         self.keep(context, k, members)
 
     def finish(self, context: Context, state: FilterState) -> Outcome:
+        if self.lag is None:
+            warn_of_chance(context, state.past, "Give a lag")
         for k, smoothed in zip(range(state.done - 1, -1, -1), smooth_backwards(state.past), strict=False):
             self._report_smoothed(context, k, smoothed)
         return super().finish(context, state)

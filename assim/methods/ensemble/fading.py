@@ -5,6 +5,7 @@ the inflated members have f times that covariance. So from then on only the part
 the present, and the rest of its variance is beyond all later observations. Otherwise they would shrink it to nothing.
 """
 
+import math
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,12 @@ import numpy as np
 
 from assim.engine.ensemble import Tiles
 from assim.linalg.transform import Transform
+from assim.methods.base import Context
 from assim.support.arrays import Array
+from assim.support.random import Stream
+
+_PATTERNS = 16
+_LEAST_KEPT = 0.7
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,30 @@ def _preceded(later: Transform | None, time: Past) -> Transform | None:
     if time.transform is None or later is None:
         return time.transform or later
     return time.transform.then(later.faded(time.inflation) if time.inflation > 1 else later)
+
+
+def kept_by_chance(transforms: Sequence[Transform | None], members: int) -> float:
+    """The part of its variance that a random pattern of members keeps through these updates."""
+    patterns = Stream(0).normal(range(members), _PATTERNS)
+    patterns -= patterns.mean(axis=0)
+    before = np.vdot(patterns, patterns)
+    for transform in filter(None, transforms):
+        patterns += transform.increment(patterns)
+    return max(float(np.var(patterns, axis=0).sum() * members / before), 1e-300)
+
+
+def warn_of_chance(context: Context, past: Sequence[Past], remedy: str) -> None:
+    """With more errors than members, later updates also narrow what they have no bearing on."""
+    members = past[0].members.members if past else 0
+    if len(past) < 3 or context.first_release or context.system.noise_ranks().sum() < members:
+        return
+    kept = math.sqrt(kept_by_chance([time.transform for time in past[1:]], members))
+    if kept < _LEAST_KEPT:
+        context.record.warn(
+            "chance",
+            f"With {members} members, chance correlations with later rows narrow the spread at early times, to as "
+            f"little as {kept:.2g} of what it should be. {remedy}, or use more members.",
+        )
 
 
 def faded_locally(before: Past, updated: Tiles, factors: Tiles) -> Past:

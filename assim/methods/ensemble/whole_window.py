@@ -98,6 +98,7 @@ class Runs:
     @classmethod
     def of(cls, context: Context, unknowns: Tiles, stream: Stream, during: str, keep_path: bool) -> "Runs":
         engine, blocks = context.engine, unknowns.blocks()
+        context.count_runs(unknowns.members)
         tasks = [
             engine.submit(_run, context.shared, part, rows.start, keep_path, lane=lane)
             for lane, (part, rows) in enumerate(zip(blocks.parts, blocks.rows, strict=True))

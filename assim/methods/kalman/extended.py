@@ -27,7 +27,7 @@ def propagate(context: Context, previous: Belief | None, k: int, precision: Prec
     system = context.system
     if previous is None:
         return Belief(system.background.astype(float), np.zeros((0, system.layout.size)))
-    mean = context.call(System.advance, previous.mean[None], k)[0]
+    mean = context.map_rows(System.advance, previous.mean[None], k)[0]
     if not len(previous.factor):
         return Belief(mean, previous.factor)
     reach = precision.model_reach(system, previous.mean, mean, previous.factor)

@@ -13,6 +13,7 @@ from assim.methods.base import NOT_STORED, Context, Method, Outcome
 from assim.methods.plausibility import plausible_cost
 from assim.methods.precision import Precision, precision_of
 from assim.methods.reweighting import MaybeHuber
+from assim.methods.variational.growing import Growing
 from assim.methods.variational.loop import Damping, Proposal, Search, iterate
 from assim.methods.variational.trajectory import (
     Series,
@@ -42,6 +43,10 @@ class VariationalState:
     first_guess_cost: float
     solver: Any = field(default=None, metadata=NOT_STORED)  # what the solver need not work out again
     gap: float = math.inf  # how far the cost is estimated to lie above its minimum, at most
+    plan: Any = None  # what the solver has chosen and learnt
+    growing: Growing | None = None  # until the window is whole. `search` then holds the best whole trajectory.
+    first_guess: str = ""
+    steps: int = 0  # of the model, so far
 
 
 class Solved(NamedTuple):
@@ -49,6 +54,8 @@ class Solved(NamedTuple):
     row: dict[str, Any]  # entries for the table of iterations
     gap: float = math.inf  # as in `VariationalState`, for the point that was linearized about
     solver: Any = None
+    plan: Any = None
+    by_variable: bool = False  # whether `gap` is half the largest squared distance that the step leaves in a variable
 
 
 class FourDVar(Damping, MaybeHuber, Method):
@@ -57,21 +64,21 @@ class FourDVar(Damping, MaybeHuber, Method):
     Args:
         tolerance: Stop when an undamped step would lower the cost by less than this part of it. Unless it is
             given, the run also goes on until it is near the minimum.
-        first_guess: Start from one pass of the nonlinear "smoother", or from the "background"'s free run.
+        first_guess: Start from one pass of the nonlinear "smoother", from the "background"'s free run, or from that
+            in a window that is "growing" over the first iterations.
         reintegrate: Also try the trajectory that the model gives from the step's new errors.
         loss, threshold: "huber" limits the pull of an observation that is missed by more than `threshold` errors.
     """
 
     tolerance: NonNegativeFloat = 1e-4
-    first_guess: Literal["smoother", "background"] = "smoother"
+    first_guess: Literal["smoother", "background", "growing"] = "smoother"
     reintegrate: bool = True
 
     keeps_bounds: ClassVar[bool] = True
-    patience: ClassVar[int] = 1  # as in `StepRule`
     uses_tangent: ClassVar[bool] = True  # of a model that offers one
 
     @abstractmethod
-    def smoother_guess(self, context: Context, free_run: Trajectory, precision: Precision) -> tuple[Array, Series]:
+    def smoother_guess(self, context: Context, state: VariationalState) -> tuple[Array, Series]:
         """The states and controls from one pass of the nonlinear smoother."""
 
     @abstractmethod
@@ -81,7 +88,7 @@ class FourDVar(Damping, MaybeHuber, Method):
         """The linearized problem's solution. The `label` is the iteration's number, or text for another pass."""
 
     @abstractmethod
-    def gradient_probability(self, context: Context, iteration: int) -> float:
+    def gradient_probability(self, context: Context, state: VariationalState) -> float:
         """p, that the step's gradient is accurate."""
 
     @abstractmethod
@@ -90,6 +97,21 @@ class FourDVar(Damping, MaybeHuber, Method):
 
         A solver that knows the distance from the minimum better than the loop gives it as an attribute.
         """
+
+    def planned(self, context: Context, state: VariationalState) -> VariationalState:
+        """The `state` at the free run, with the solver's plan and the first guess that suits it."""
+        return state
+
+    def patience(self, state: VariationalState) -> int:
+        """As in `StepRule`."""
+        return 1
+
+    def damping(self, state: VariationalState) -> Damping:
+        return self
+
+    def may_go_on(self, context: Context, state: VariationalState) -> bool:
+        """Whether the runs that are allowed suffice for another iteration."""
+        return True
 
     def prepare(self, problem: Assembled) -> System:
         return replace(super().prepare(problem), huber=self.huber_threshold(), differencing=True)
@@ -102,6 +124,7 @@ class FourDVar(Damping, MaybeHuber, Method):
                 "reintegrate can be false only if B and Q are both invertible, and the model has no restart or "
                 "outputs. Otherwise only a trajectory of the model has a finite cost."
             )
+        context.count_runs(1)
         best = context.call(build, None, [np.zeros(system.noise_rank(k)) for k in range(len(system.times))])
         if not math.isfinite(best.cost):
             raise RunError("The background's free run is so far from the observations that its cost overflows.")
@@ -113,14 +136,23 @@ class FourDVar(Damping, MaybeHuber, Method):
             best.cost,
             0,
         )
-        if self.first_guess == "smoother":
+        state = self.planned(context, replace(state, first_guess=self.first_guess))
+        if state.first_guess == "smoother":
             best = self._first_guess(context, state)
-        return replace(state, search=Search(best, best.cost, self.gamma), first_guess_cost=best.cost)
+        growing = Growing.of(context, best, self.iterations) if state.first_guess == "growing" else None
+        search = Search(best, best.cost, self.gamma)
+        return self._counted(context, replace(state, search=search, first_guess_cost=best.cost, growing=growing))
+
+    def _counted(self, context: Context, state: VariationalState) -> VariationalState:
+        state = replace(state, steps=context.tally.steps)
+        if state.search.stop_reason or self.may_go_on(context, state):
+            return state
+        return replace(state, search=replace(state.search, stop_reason="max_runs"))
 
     def _first_guess(self, context: Context, state: VariationalState) -> Trajectory:
         """The smoother's mean is not a trajectory of the model. Linearized passes about it close the gaps."""
         best, system = state.search.point, context.system
-        states, controls = self.smoother_guess(context, best, state.precision)
+        states, controls = self.smoother_guess(context, state)
         for number in range(_START_PASSES):
             trial = self._best_trial(context, states, controls)
             best = trial if trial and trial.cost < best.cost else best
@@ -129,6 +161,7 @@ class FourDVar(Damping, MaybeHuber, Method):
             # Bounds and restarts leave no room for a trajectory with gaps, and a calibration has none.
             if system.bounds or system.memories or system.calibration:
                 break
+            context.count_runs(1)
             if not isinstance(about := context.call(try_build, states, controls), Trajectory):
                 break
             states, controls = _moved(about, self.solve(context, about, 0.0, state, f"start {number}")[0])
@@ -141,17 +174,38 @@ class FourDVar(Damping, MaybeHuber, Method):
             tasks.append(engine.submit(try_build, context.shared, None, controls))
         if states_are_free(context.system):
             tasks.append(engine.submit(try_build, context.shared, states, None, lane=1))
+        context.count_runs(len(tasks))
         trials = engine.fetch(tasks)
         context.record.failed([trial for trial in trials if isinstance(trial, Failure) and not trial.diverged], "trial")
         return min((own for own in trials if isinstance(own, Trajectory)), key=lambda trial: trial.cost, default=None)
 
     def iterate(self, context: Context, state: VariationalState) -> VariationalState:
-        rule = _Rule(self, context, state, self.patience)
-        search = iterate(state.search, rule, self)
+        state = self._grow(context, state, state.growing) if state.growing else self._improve(context, state)
+        return self._counted(context, state)
+
+    def _improve(self, context: Context, state: VariationalState) -> VariationalState:
+        rule = _Rule(self, context, state, self.patience(state))
+        search = iterate(state.search, rule, self.damping(state))
         decrease, gap = state.search.cost - search.cost, min(state.gap, rule.gap)
         # A decrease beyond the estimate refutes it. With a fixed gamma the cost may also rise.
         gap = max(rule.gap, decrease) if decrease > gap else gap + max(-decrease, 0.0)
-        return replace(rule.state, search=search, gap=gap)
+        return replace(rule.state, search=search, gap=rule.gap if rule.by_variable else gap)
+
+    def _grow(self, context: Context, state: VariationalState, growing: Growing) -> VariationalState:
+        """One iteration in the part of the window. Its row has the least cost over the whole window so far."""
+        inner, point = growing.part(context)
+        moved = self._improve(inner, replace(state, search=replace(state.search, point=point, cost=point.cost)))
+        found, (*rows, row) = moved.search, moved.search.rows
+        path = growing.continued(context, found.point) if row["accepted"] else growing.path
+        best = path if path and path.cost < state.search.cost else state.search.point
+        end, stages = len(best.states) - 1, self.iterations // 2 - len(rows)
+        stride = max(
+            growing.stride * (row["accepted"] or found.settled_for > 0), (end - growing.last) // max(stages, 1)
+        )
+        following = replace(growing, path=path, last=growing.last + stride) if path else None
+        search = Search(best, best.cost, min(found.gamma, self.gamma_max), rows=(*rows, row | {"cost": best.cost}))
+        grows = following is not None and following.last < end
+        return replace(moved, search=search, growing=following if grows else None, gap=math.inf, solver=None)
 
     def conclude(self, context: Context, state: VariationalState) -> Outcome:
         search, final = state.search, self.posterior(context, state)
@@ -173,7 +227,7 @@ class FourDVar(Damping, MaybeHuber, Method):
             context.record.add_to_score("clipped", k, int(pinned(context.system, search.point, k).sum()))
         ending = self.ending(context.system, search.point.inlier_cost, search.stop_reason, distance)
         ending["note"] = " ".join([ending.get("note", ""), *notes_on(context, search.point)]).strip()
-        return replace(final, attrs=attrs, iterations=list(search.rows), **ending)
+        return replace(final, attrs=final.attrs | attrs, iterations=list(search.rows), **ending)
 
     def _has_own_tolerance(self) -> bool:
         return "tolerance" in self.model_fields_set
@@ -198,10 +252,19 @@ class FourDVar(Damping, MaybeHuber, Method):
             return {"status": "not_converged", "note": f"The run stopped at the given tolerance. {far}"}
         why = {
             "max_iterations": "it reached its limit of iterations. {} Raise iterations, or members.",
+            "max_runs": "it reached its limit of model runs. {} Raise max_runs.",
             "gamma_max": "no step lowered the cost any more. {} The model may be too noisy or too rough.",
             "small_decrease": "its steps became small. {} Raise members.",
         }
         return {"status": "not_converged", "warning": f"4DVAR has not converged: {why[stop_reason].format(far)}"}
+
+
+def has_stalled(search: Search[Trajectory], iterations: int = 3) -> bool:
+    """Whether those last ones together gained next to nothing, and each far less than it predicted."""
+    rows = search.rows[-iterations - 1 :]
+    if len(rows) <= iterations or rows[0].get("times") != rows[-1].get("times"):
+        return False
+    return rows[0]["cost"] - rows[-1]["cost"] < NEAR**2 / 2 and all(row["rho"] < 0.5 for row in rows[1:])
 
 
 def notes_on(context: Context, point: Trajectory) -> list[str]:
@@ -263,23 +326,27 @@ class _Rule:
     state: VariationalState
     patience: int
     gap: float = math.inf  # of the last proposal
+    by_variable: bool = False  # as in `Solved`
 
     def propose(self, point: Trajectory, gamma: float, iteration: int) -> Proposal[Trajectory]:
         method = self.method
-        step, details, gap, solver = method.solve(self.context, point, gamma, self.state, iteration)
-        self.state = replace(self.state, solver=solver)
+        step, details, gap, solver, plan, self.by_variable = method.solve(
+            self.context, point, gamma, self.state, iteration
+        )
+        self.state = replace(self.state, solver=solver, plan=plan or self.state.plan)
+        details |= {"times": len(point.states)} if self.state.first_guess == "growing" else {}
         line = _Line.along(step, point, gamma)
         factor = 1.0 if method.fixed_gamma else line.best_factor
         trial = method._best_trial(self.context, *_moved(point, step.scaled(factor)))
         # The Hessian is at least I, so damping hides at most this factor of the decrease on offer.
         on_offer = (1 + gamma**2) * line.decrease(line.best_factor)
-        self.gap = max(gap, on_offer / (1 + gamma**2))
+        self.gap = gap if self.by_variable else max(gap, on_offer / (1 + gamma**2))
         return Proposal(
             trial,
             trial.cost if trial else math.inf,
             line.decrease(factor),
             step.gradient_norm or line.steepness,
-            method.gradient_probability(self.context, iteration),
+            method.gradient_probability(self.context, self.state),
             "small_decrease" if self._settled(point, trial, on_offer, details["tau"]) else "",
             details,
         )
@@ -296,4 +363,6 @@ class _Rule:
         gained = point.cost - trial.cost if trial else 0.0
         unresolved = on_offer < noise / (tau or 1.0) and gained < noise / 4
         near = math.sqrt(2 * self.gap) <= 0.8 * NEAR
+        if self.by_variable and not method._has_own_tolerance():
+            return near or has_stalled(self.state.search, 8)
         return (small and method._has_own_tolerance()) or (near and (small or unresolved))

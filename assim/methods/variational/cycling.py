@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from assim.covariance.roots import FactorRoot, Part, Root, SumRoot
-from assim.methods.base import Context, Members, Outcome, Progress, Record
+from assim.methods.base import Context, Members, Outcome, Progress, Record, Tally
 from assim.methods.ensemble.inflation import Growth, inflation_factors, watch_growth
 from assim.methods.kalman.recursion import independent_rows
 from assim.methods.repeating import check_from_background
@@ -17,7 +17,7 @@ from assim.problem.system import Failure, System
 from assim.state.member import Memory
 from assim.support.arrays import Array
 
-_STOP_REASONS = ("gamma_max", "max_iterations", "small_decrease")  # from the worst
+_STOP_REASONS = ("gamma_max", "max_runs", "max_iterations", "small_decrease")  # from the worst
 _SMALL = 256
 
 
@@ -32,6 +32,7 @@ class CyclingState:
     rows: tuple[dict[str, Any], ...] = ()
     growth: Growth | None = None
     memory: Memory | None = None  # the model's, at `mean`
+    steps: int = 0  # of the model, so far
 
 
 class _WindowRecord:
@@ -111,9 +112,10 @@ class Cycling(FourDVar):
 
     def start(self, context: Context) -> VariationalState | CyclingState:
         check_from_background(context)
-        return CyclingState() if self.window else self.begin(context)
+        return CyclingState(steps=context.tally.steps) if self.window else self.begin(context)
 
     def step(self, context: Context, state: VariationalState | CyclingState) -> VariationalState | CyclingState:
+        context.tally.steps = state.steps
         if isinstance(state, VariationalState):
             return self.iterate(context, state)
         first, system = state.reached, context.system
@@ -123,7 +125,13 @@ class Cycling(FourDVar):
         shared = context.engine.submit(System.window, context.shared, *prior)
         stream = context.stream.at("window", first)
         inner = replace(
-            context, system=system.window(*prior), shared=shared, members=None, stream=stream, record=record
+            context,
+            system=system.window(*prior),
+            shared=shared,
+            members=None,
+            stream=stream,
+            record=record,
+            tally=Tally(0 if first else state.steps),
         )
         search = self.begin(inner)
         while not search.search.stop_reason:
@@ -138,17 +146,22 @@ class Cycling(FourDVar):
         )
         growth = self._watch_growth(context, state.growth, outcome, last)
         return CyclingState(
-            last, record.final, outcome, totals, (*state.rows, *rows), growth, search.search.point.memory
+            last,
+            record.final,
+            outcome,
+            totals,
+            (*state.rows, *rows),
+            growth,
+            search.search.point.memory,
+            inner.tally.steps + (state.steps if first else 0),
         )
 
     def _passed_on(self, outcome: Outcome) -> tuple[Array, Array]:
         """The factor (r, n) of a window's last covariance, and the inflation (n,) of each element."""
-        if outcome.ensemble:
+        if (factor := outcome.factor) is None:
+            assert outcome.ensemble
             count, (members,) = outcome.ensemble
             factor = (members - members.mean(axis=0)) / np.sqrt(count - 1)
-        else:
-            assert outcome.factor is not None
-            factor = outcome.factor
         if outcome.narrowing is None:
             return factor, np.full(factor.shape[1], self.inflation)
         before, after = (np.array([0 * spread, spread]) for spread in (np.ones(factor.shape[1]), outcome.narrowing))
@@ -181,6 +194,7 @@ class Cycling(FourDVar):
         return Progress(len(search.rows), self.iterations, bool(search.stop_reason), f"cost {search.cost:.6g}")
 
     def finish(self, context: Context, state: VariationalState | CyclingState) -> Outcome:
+        context.tally.steps = state.steps
         if isinstance(state, VariationalState):
             return self.conclude(context, state)
         assert state.outcome
@@ -203,6 +217,7 @@ class Cycling(FourDVar):
             which = f" That concerns {len(reasons)} of the {len(state.totals)} windows."
             ending |= {key: ending[key] + which for key in ("warning", "note") if key in ending}
         attrs["distance"] = max(distances)
+        attrs |= {key: state.totals[-1][key] for key in ("jacobian", "radius") if key in state.totals[-1]}
         ending["note"] = " ".join(
             dict.fromkeys([ending.get("note", ""), *(w.get("note", "") for w in state.totals)])
         ).strip()

@@ -17,7 +17,7 @@ from assim.methods.variational.responses import (
     responses_to,
 )
 from assim.methods.variational.smoother_pass import share_linearized
-from assim.methods.variational.trajectory import Linearized, Step, states_are_free
+from assim.methods.variational.trajectory import Linearized, Step, Trajectory, states_are_free
 from assim.problem.system import System
 from assim.support.arrays import Array
 
@@ -31,6 +31,43 @@ def _lengths(system: System) -> Array:
         moves = np.abs(root.rows() / scale).max(axis=1, initial=0.0)
         lengths.append(1 / np.where(moves > 0, moves, np.inf))
     return np.concatenate(lengths)
+
+
+@dataclass(frozen=True)
+class Secant:
+    """A Jacobian that is carried on to later points, and corrected along each step (Broyden's update)."""
+
+    observed: Array  # J' (controls, m), of the plain whitened rows
+    controls: Array
+    innovations: Array
+    measured: bool  # at this very point
+
+    @classmethod
+    def of(cls, jacobian: "Jacobian") -> "Secant":
+        about = jacobian.problem.about
+        observed = np.zeros((len(jacobian.lengths), jacobian.responses.observed.shape[1]))
+        observed[jacobian.used] = jacobian.responses.observed / _row_scales(about)
+        return cls(observed, np.concatenate(about.controls), np.concatenate(about.innovations), True)
+
+    def moved_to(self, point: Trajectory) -> "Secant":
+        controls, innovations = np.concatenate(point.controls), np.concatenate(point.innovations)
+        if not (step := controls - self.controls).any():
+            return self
+        missed = self.innovations - innovations - step @ self.observed
+        return Secant(self.observed + np.outer(step / (step @ step), missed), controls, innovations, False)
+
+    def jacobian(self, problem: Linearized) -> "Jacobian":
+        """For a problem with no bounds."""
+        lengths = _lengths(problem.system)
+        used = np.flatnonzero(lengths)
+        responses = Responses(self.observed[used] * _row_scales(problem.about), np.zeros((len(used), 0)), [])
+        return Jacobian(problem, Room.about(problem.system, problem.about, 0), used, responses, lengths)
+
+
+def _row_scales(point: Trajectory) -> Array:
+    return np.concatenate(
+        [np.broadcast_to(own, len(rows)) for own, rows in zip(point.scales, point.innovations, strict=True)]
+    )
 
 
 @dataclass(frozen=True)
@@ -76,6 +113,7 @@ class Jacobian:
         step = as_step(problem, increments, damped @ observed)
         if states_are_free(context.system) and damped.any():  # Only then are the states' increments of any use.
             size = float(np.linalg.norm(damped / self.lengths[self.used]))
+            context.count_runs(1)
             task = context.engine.submit(
                 follow, share_linearized(context, problem), increments, damped @ observed, size
             )

@@ -3,10 +3,12 @@
 1. Perturb the whitened errors by U, and get the observations' response J U by finite differences.
 2. At each site, solve the damped problem in ensemble space with the tapered observations of the whole
    window, in two ways. Together the sites give two directions. With no radius there are none.
-3. Minimize the damped Gauss-Newton model exactly over the span of U, these directions and v.
+3. Minimize the damped Gauss-Newton model exactly over the span of U, these directions, v, and any direction that a
+   regression on the same runs gives.
 """
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +21,7 @@ from assim.localization.tapers import Sites, Taper
 from assim.methods.base import Context
 from assim.methods.ensemble.local import local_problems, observation_positions, taper_for
 from assim.methods.failures import tolerate
+from assim.methods.variational.regression import Samples, samples_along
 from assim.methods.variational.responses import Responses, Room, damped_minimum, follow, respond, responses_to, size_of
 from assim.methods.variational.smoother_pass import sampling_margin, share_linearized
 from assim.methods.variational.trajectory import Linearized, Step
@@ -81,15 +84,20 @@ class Geometry:
 
 
 def _perturb(
-    problem: Linearized, window: _Window | None, room: Room, stream: Stream, rows: range
-) -> tuple[Array, Responses]:
+    problem: Linearized, window: _Window | None, room: Room, stream: Stream, rows: range, sampled: bool
+) -> tuple[Array, Responses, list[Samples]]:
     """A perturbation whose run fails becomes zeros, and so is left out."""
     system = problem.system
     perturbations = _projected(system, stream.normal(rows, int(system.noise_ranks().sum())))
     perturbations = perturbations * window.placed if window else perturbations
-    responses = respond(problem, perturbations, rows.start, room)
-    perturbations[[member - rows.start for member in responses.lost()]] = 0
-    return perturbations[:, window.order] if window else perturbations, responses
+    path = np.zeros((len(system.times), len(rows), system.layout.size)) if sampled else None
+    responses = respond(problem, perturbations, rows.start, room, path)
+    lost = [member - rows.start for member in responses.lost()]
+    perturbations[lost], samples = 0, []
+    if path is not None:
+        path[:, lost] = 0
+        samples = samples_along(system, by_time(system, perturbations), path)
+    return perturbations[:, window.order] if window else perturbations, responses, samples
 
 
 def _site_sums(sites: Sites, tile: Array, controls: Array) -> tuple[Array, Array]:
@@ -134,44 +142,49 @@ def _products(tile: Array, others: Array) -> Array:
 
 
 def localized_step(
-    context: Context, problem: Linearized, geometry: Geometry, members: int, stream: Stream, during: str
+    context: Context,
+    problem: Linearized,
+    geometries: list[Geometry],
+    members: int,
+    stream: Stream,
+    during: str,
+    suggest: Callable[[list[Handle]], Array] | None = None,
 ) -> tuple[Step, float]:
-    """The step, and how far the cost may lie above its minimum."""
-    engine, space = context.engine, share_linearized(context, problem)
+    """The step, and how far the cost may lie above its minimum. There is one of the `geometries` for each radius.
+
+    `suggest` gives further directions (q, controls), from the blocks of the perturbed runs' `Samples`.
+    """
+    engine, space, geometry = context.engine, share_linearized(context, problem), geometries[0]
     controls, innovation = np.concatenate(problem.about.controls), np.concatenate(problem.about.weighted)
     room = Room.about(context.system, problem.about, members // 2)
-    perturbations, blocks = _perturbed_runs(context, space, geometry, room, members, stream)
+    context.count_runs(members + 1)
+    runs = [
+        engine.submit(_perturb, space, geometry.window, room, stream, rows, bool(suggest), lane=lane)
+        for lane, rows in enumerate(engine.split(members))
+    ]
+    perturbed = [engine.derive(0, operator.getitem, run, 0) for run in runs]
+    perturbations, blocks = Blocks(engine, members, len(controls), perturbed).tiles(), engine.items(runs, 1)
     # Controls with no position, such as parameters, are not perturbed. Each is a direction of its own.
     unplaced, placed = np.flatnonzero(~geometry.placed), controls * geometry.placed
     directions = np.vstack([placed / size_of(placed), unplaced[:, None] == np.arange(len(controls))])
     parts = [responses_to(context, space, directions, room, members)]
+    further = [_projected(context.system, suggest(engine.items(runs, 2)))] if suggest else []
     if geometry.sites:
         # The damped prior's mean is the step -a v, so the innovation is taken from there.
         shifted = innovation + problem.variance * size_of(placed) * parts[0].observed[0]
         # The rest give the changes that would offset each unplaced control, so that it can move far in one step.
-        innovations = np.vstack([innovation, shifted, parts[0].observed[1:]])
-        local = _local_directions(problem, geometry, perturbations, engine.items(blocks, 0), innovations)
-        parts.append(responses_to(context, space, local, room, members + len(directions)))
-        directions = np.vstack([directions, local])
+        innovations, observed = np.vstack([innovation, shifted, parts[0].observed[1:]]), engine.items(blocks, 0)
+        further += [_local_directions(problem, own, perturbations, observed, innovations) for own in geometries]
+    if further:
+        added = np.vstack(further) / size_of(np.vstack(further))
+        parts.append(responses_to(context, space, added, room, members + len(directions)))
+        directions = np.vstack([directions, added])
 
     responses = Responses.joined([*engine.fetch(blocks), *parts])
     tolerate(context, responses.failures, members + len(directions), during)
     directions[[member - members for member in responses.lost() if member >= members]] = 0
     step, expected, gap = _best_in_span(geometry, perturbations, directions, responses, problem, room)
     return engine.fetch([engine.submit(follow, space, step, expected, size_of(step).item())])[0], gap
-
-
-def _perturbed_runs(
-    context: Context, space: Handle, geometry: Geometry, room: Room, members: int, stream: Stream
-) -> tuple[Tiles, list[Handle]]:
-    """U, with its columns sorted by position, and blocks of its responses."""
-    engine = context.engine
-    runs = [
-        engine.submit(_perturb, space, geometry.window, room, stream, rows, lane=lane)
-        for lane, rows in enumerate(engine.split(members))
-    ]
-    blocks = Blocks(engine, members, len(geometry.order), [engine.derive(0, operator.getitem, run, 0) for run in runs])
-    return blocks.tiles(), engine.items(runs, 1)
 
 
 def _local_directions(
@@ -189,8 +202,7 @@ def _local_directions(
         engine.submit(_solve_locally, geometry.window, sites, tile, *shared, lane=lane)
         for lane, (sites, tile, _) in tiles
     ]
-    directions = _projected(problem.system, geometry.unsorted(engine.fetch(pieces)))
-    return directions / size_of(directions)
+    return _projected(problem.system, geometry.unsorted(engine.fetch(pieces)))
 
 
 def _best_in_span(

@@ -77,7 +77,7 @@ class Search(Generic[Point]):
 
     @property
     def converged(self) -> bool:
-        return self.stop_reason not in ("", "max_iterations", "gamma_max")
+        return self.stop_reason not in ("", "max_iterations", "max_runs", "gamma_max")
 
 
 def iterate(search: Search[Point], rule: StepRule[Point], damping: Damping) -> Search[Point]:

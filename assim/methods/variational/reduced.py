@@ -1,10 +1,12 @@
 """The linearized 4DVAR problem as a chain, in the few directions that the errors can reach."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from assim.coupling.model import LinearStep
 from assim.linalg.banded import Chain, Solution
 from assim.linalg.losses import Loss
 from assim.methods.base import Context
@@ -63,14 +65,19 @@ class Reduced:
     limits: Limited | None
 
     @classmethod
-    def about(cls, context: Context, point: Trajectory, precision: Precision) -> "Reduced":
+    def about(
+        cls, context: Context, point: Trajectory, precision: Precision, steps: Sequence[LinearStep] = ()
+    ) -> "Reduced":
+        """The model is differenced, unless each interval's linear `steps` are given."""
         system, size = context.system, context.system.layout.size
         units = system.error_scale
         bases: list[Array] = []
         transitions, roots, offsets, seen = [], [], [], []
         for k, state in enumerate(point.states):
             moved = np.zeros((0, size))
-            if k:
+            if k and steps:
+                moved = steps[k - 1].forward(bases[-1])
+            elif k:
                 reach = precision.model_reach(system, point.states[k - 1], point.forecasts[k], bases[-1])
                 moved = context.map_rows(System.tangent, bases[-1], point.states[k - 1], k, reach)
             errors, offset = error_rows(system, k), point.forecasts[k] - state

@@ -69,6 +69,7 @@ def off_the_bounds(context: Context, problem: Linearized, margins: Array) -> Lin
     about = problem.about
     if np.array_equal(context.system.with_room(about.states, margins), about.states):
         return problem
+    context.count_runs(1)
     return replace(problem, base=context.call(build, None, about.controls, margins))
 
 
@@ -105,6 +106,7 @@ def respond(problem: Linearized, steps: Array, first: int, room: Room, path: Arr
 def responses_to(context: Context, space: Handle, steps: Array, room: Room, first: int = 0) -> Responses:
     """`respond`, on the workers."""
     engine = context.engine
+    context.count_runs(len(steps))
     tasks = [
         engine.submit(respond, space, steps[as_slice(part)], first + part.start, room, lane=lane)
         for lane, part in enumerate(engine.split(len(steps)))

@@ -11,6 +11,7 @@ from assim.engine.ensemble import Blocks, Tiles, as_slice, moments
 from assim.linalg.transform import Transform
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations, first_memories, forecast
+from assim.methods.ensemble.fading import kept_by_chance
 from assim.methods.ensemble.local import Localizer
 from assim.methods.variational.trajectory import Linearized, Series, Step
 from assim.problem.system import System
@@ -19,7 +20,6 @@ from assim.support.random import Stream
 
 # Real directions have curvature near N. Those far below it are only the error of the finite differences.
 _RIDGE = 0.01
-_PATTERNS = 16
 
 
 @dataclass(frozen=True)
@@ -140,13 +140,7 @@ def _gap(system: System, problem: Linearized, slopes: Array, transforms: list[Tr
     """
     members, kept, doubt = len(slopes), 1.0, 1.0
     if system.noise_ranks().sum() >= members:
-        patterns = Stream(0).normal(range(members), _PATTERNS)
-        patterns -= patterns.mean(axis=0)
-        before = np.vdot(patterns, patterns)
-        for transform in filter(None, transforms):
-            patterns += transform.increment(patterns)
-        kept = max(float(np.var(patterns, axis=0).sum() * members / before), 1e-300)
-        doubt = sampling_margin(members - 1)
+        kept, doubt = kept_by_chance(transforms, members), sampling_margin(members - 1)
     return doubt * float(np.var(slopes, ddof=1)) / (2 * problem.scale * problem.variance * kept)
 
 

@@ -21,6 +21,9 @@ _MEANINGS = {
     "step_length": "part of the Gauss-Newton step that was taken",
     "inner_iterations": "iterations of the convex solver",
     "violation": "most by which a constraint is exceeded",
+    "times": "how many times the step took in",
+    "model_runs": "runs of the model through all times, so far",
+    "jacobian_error": "part by which the linear model misses a fresh run",
     "window": "number of the window",
 }
 

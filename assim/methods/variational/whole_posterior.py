@@ -35,6 +35,7 @@ def sampled_unknowns(
     engine, system, space = context.engine, context.system, share_linearized(context, problem)
     controls, room = np.concatenate(problem.about.controls), Room.about(system, problem.about, 0)
     draws, blocks = draw_noise(engine, stream, members, len(controls), None), list(enumerate(engine.split(members)))
+    context.count_runs(members)
     tasks = [engine.submit(respond, space, draws[lane], rows.start, room, lane=lane) for lane, rows in blocks]
     parts = [engine.submit(_about, context.shared, controls, draws[lane], lane=lane) for lane, _ in blocks]
     unknowns = Blocks(engine, members, copies_in(system) * system.layout.size, parts).tiles()

@@ -17,6 +17,7 @@ import numpy as np
 from assim.engine.base import Engine, Handle
 from assim.engine.ensemble import Tiles, as_slice
 from assim.engine.memories import Memories
+from assim.engine.pieces import Pieces
 from assim.errors import InputError
 from assim.support.arrays import Array
 from assim.support.output import MANIFEST, replace_text, sync, writing
@@ -144,6 +145,8 @@ class Checkpoints:
             return self._tiles[id(item)]
         if isinstance(item, Memories):
             return self._encode_memories(item)
+        if isinstance(item, Pieces):
+            return {"@": "pieces", "files": self._written(item.parts, f"piece-{uuid.uuid4().hex[:8]}")}
         if isinstance(item, bytes):
             return {"@": "bytes", "array": self._encode_array(np.frombuffer(item, np.uint8))}
         if isinstance(item, np.ndarray) and not item.dtype.hasobject and not np.ma.isMaskedArray(item):
@@ -173,14 +176,25 @@ class Checkpoints:
         return {"@": "array", "file": path.name}
 
     def _encode_tiles(self, tiles: Tiles) -> dict[str, Any]:
+        return {"@": "ensemble", "files": self._written(tiles.parts, f"members-{len(self._tiles)}")}
+
+    def _written(self, parts: list[Handle], name: str) -> list[str]:
         engine, files = self._engine, []
-        for lane, part in enumerate(tiles.parts):
-            files.append(f"members-{len(self._tiles)}-{lane}.npy")
+        for lane, part in enumerate(parts):
+            files.append(f"{name}-{lane}.npy")
             if self._direct:
                 self._writes.append(engine.submit(_write_array, self._arrays / files[-1], part, lane=lane))
             else:
                 _write_array(self._arrays / files[-1], engine.fetch([engine.submit(np.asarray, part, lane=lane)])[0])
-        return {"@": "ensemble", "files": files}
+        return files
+
+    def _decode_pieces(self, paths: list[Path]) -> Pieces:
+        parts = []
+        for lane, path in enumerate(paths):
+            mapped = np.load(path, mmap_mode="r")  # Damage is noticed here, not in a task.
+            task: tuple[Any, Any] = (np.load, path) if self._direct else (np.asarray, np.array(mapped))
+            parts.append(self._engine.submit(*task, lane=lane))
+        return Pieces(self._engine, parts)
 
     def _encode_memories(self, memories: Memories) -> dict[str, Any]:
         engine, name = self._engine, f"restart-{uuid.uuid4().hex[:8]}"
@@ -219,6 +233,8 @@ class Checkpoints:
                 return self._decode(item["array"]).tobytes()
             case "memories":
                 return self._decode_memories([self._arrays / Path(name).name for name in item["files"]])
+            case "pieces":
+                return self._decode_pieces([self._arrays / Path(name).name for name in item["files"]])
             case "ensemble":
                 return self._decode_tiles([self._arrays / name for name in item["files"]])
         fields = self._decode(item["fields"])

@@ -1,0 +1,142 @@
+"""Where LM-EnKS takes its derivatives from: whichever source suits the problem and needs the fewest runs."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from assim.engine.pieces import Pieces
+from assim.errors import InputError
+from assim.methods.base import Context
+from assim.methods.precision import Precision
+from assim.methods.variational.direct_step import Secant
+from assim.methods.variational.neighbours import Slots
+from assim.methods.variational.reach import probed_radius, probed_slots
+from assim.methods.variational.smoother_pass import share_linearized
+from assim.methods.variational.tangents import Misfit, fresh_run, has_transpose
+from assim.methods.variational.trajectory import Linearized
+from assim.problem.system import System
+from assim.support.arrays import Array
+
+Kind = Literal["exact", "direct", "regressed", "adjoint", "assisted", "ensemble"]
+
+SMALL_RANK = 100  # Up to here, the linearized problem is solved as a whole.
+MOST_SLOTS = 200
+_TINY_RANK = 8  # Differencing this many costs less than finding out how far the model reaches.
+_PROBES, _MORE_PROBES = 8, 32
+_LEFT_OUT = {_PROBES: 1e-6, _MORE_PROBES: 1e-8}
+_RADII = (1.0, 2.0, 4.0)  # times the distance that errors travel
+
+
+@dataclass(frozen=True)
+class Plan:
+    kind: Kind
+    slots: list[Slots] | None = None
+    scale: Array | None = None  # (n,), by which the regression perturbs each element
+    samples: int = 0  # the perturbed runs of one regression
+    radii: list[float] = field(default_factory=list)  # that it chose itself
+    widened: bool = False  # whether the slots come from the larger number of probes
+    fit: Pieces | None = None  # each interval's coefficients
+    secant: Secant | None = None
+    misfit: Misfit = Misfit(math.inf, math.inf)  # noqa: RUF009
+    spreads: Array | None = None  # (K, n), the posterior's, once it is near
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user has fixed."""
+
+    kind: str
+    members: int
+    members_given: bool
+    radius_given: bool
+
+
+def rank_of(system: System) -> int:
+    """How many directions of the state the errors can reach, at most."""
+    return min(system.layout.size, int(system.noise_ranks().sum()))
+
+
+def is_small(system: System) -> bool:
+    """Whether each interval can be differenced by itself, in all those directions."""
+    return rank_of(system) <= SMALL_RANK and not (system.memories or system.calibration or system.max_failures)
+
+
+def width_of(slots: list[Slots]) -> int:
+    return max(len(own.places) for own in slots)
+
+
+def choose(context: Context, problem: Linearized, precision: Precision, wishes: Wishes) -> Plan:
+    system, rank = context.system, rank_of(context.system)
+    if wishes.kind == "adjoint" or (wishes.kind == "auto" and _has_adjoint(system) and not wishes.radius_given):
+        if not _has_adjoint(system):
+            raise InputError(
+                "jacobian='adjoint' needs a model with a tangent and an adjoint, and with no bounds, transforms, "
+                "outputs, means or restarts. On a large state, an operator that is a function needs a jacobian."
+            )
+        return Plan("adjoint", scale=precision.moves(system))
+    if wishes.kind == "auto" and not wishes.radius_given:
+        if wishes.members_given and rank < wishes.members:
+            return Plan("ensemble")
+        if is_small(system) and not wishes.members_given and (rank <= _TINY_RANK or len(system.times) == 1):
+            return Plan("exact")
+    return with_slots(context, problem, precision, wishes, Plan("assisted"), _PROBES)
+
+
+def _has_adjoint(system: System) -> bool:
+    return system.model.has_adjoint and not system.bounds and has_transpose(system)
+
+
+def with_slots(
+    context: Context, problem: Linearized, precision: Precision, wishes: Wishes, plan: Plan, probes: int = _MORE_PROBES
+) -> Plan:
+    """The regression by itself if the model is local, and else its `fallback`."""
+    system = context.system
+    in_fields = sum(own.span.stop - own.span.start for own in system.layout.fields.values()) == system.layout.size
+    if in_fields and has_transpose(system) and not system.calibration:
+        scale = _scale(context, problem, precision) if plan.scale is None else plan.scale
+        noise = precision.model_noise(np.abs(problem.about.forecasts).max(axis=0))
+        slots = probed_slots(context, problem, scale, noise, probes, MOST_SLOTS, _LEFT_OUT[probes])
+        plan = Plan("assisted", slots, scale, widened=probes == _MORE_PROBES)
+    by_interval = not (system.memories or system.bounds or system.max_failures)
+    if wishes.kind == "regressed" and not (plan.slots and by_interval):
+        raise InputError(
+            "jacobian='regressed' needs a model that works with single cells moved, and no restart, carried fields, "
+            "bounds, means or max_failures. On a large state, an operator that is a function needs a jacobian."
+        )
+    if plan.slots and by_interval:
+        width = width_of(plan.slots)
+        samples = wishes.members if wishes.members_given else width + 2 + width // 8
+        local = width < min(MOST_SLOTS, samples) and not wishes.radius_given
+        cheaper = wishes.members_given or not is_small(system) or samples < 2 * rank_of(system)
+        if wishes.kind == "regressed" or (local and cheaper):
+            return replace(plan, kind="regressed", samples=samples)
+    if plan.slots and not plan.widened and (wishes.members_given or not is_small(system)):
+        return with_slots(context, problem, precision, wishes, plan)
+    return fallback(context, problem, precision, wishes, plan)
+
+
+def fallback(context: Context, problem: Linearized, precision: Precision, wishes: Wishes, plan: Plan) -> Plan:
+    """For a model that the regression alone does not predict."""
+    system = context.system
+    if is_small(system) and not (wishes.members_given or wishes.radius_given):
+        return Plan("exact")
+    radius = None if wishes.radius_given else probed_radius(context, problem, wishes.members)
+    radii = [radius * factor for factor in _RADII] if radius else []
+    if not (plan.slots or radii):
+        return Plan("ensemble")
+    return Plan("assisted", plan.slots, plan.scale, wishes.members, radii, plan.widened)
+
+
+def _scale(context: Context, problem: Linearized, precision: Precision) -> Array:
+    """An element with no error of its own, and none after one step, may get some later."""
+    scale = precision.moves(context.system).copy()
+    if not scale.all():
+        context.count_runs(1)
+        task = context.engine.submit(fresh_run, share_linearized(context, problem), context.stream.at("scale"))
+        reached = np.abs(context.engine.fetch([task])[0][1]).max(axis=(0, 1))
+        for span in (own.span for own in context.system.layout.fields.values()):
+            usual = scale[span].max() or reached[span].max()
+            scale[span] = np.where((scale[span] == 0) & (reached[span] > 0), usual, scale[span])
+    return scale
