@@ -46,6 +46,8 @@ def overview(result: xr.DataTree | xr.Dataset, *, field: str | None = None) -> A
             partial(sweep, table, name) for name in SCORES if name in table and table[name].notnull().any()
         ]
         figures, rows = sweep_summary(table), [panels[:2], panels[2:]]
+        if "model_runs" in table and table["model_runs"].notnull().any():
+            rows.insert(1, [partial(panel, along="model_runs") for panel in panels[:2]])
     rows = [row for row in rows if row]
     figure = canvas(None, 12, 0.6 + 3.3 * len(rows))
     for strip, row in zip(figure.subfigures(max(len(rows), 1), squeeze=False)[:, 0], rows, strict=False):

@@ -25,16 +25,18 @@ def sweep(table: Any, score: str = "rmse", *, along: str | None = None, into: An
     """A score against one setting: the median over the repeats as a line, and each repeat as a dot.
 
     `along` is by default the numeric setting with most values. Each combination of the others has its own line.
+    With `along="model_runs"`, or another score, that setting's values lie at their median of it.
     """
     table = as_table(table)
     settings = [str(dim) for dim in table["status"].dims if dim != "repeat"] or ["repeat"]
-    along = along or max(settings, key=lambda dim: (table[dim].dtype.kind in "fiu", table.sizes[dim]))
+    cost = along if along in table.data_vars and along not in settings else None
+    along = (not cost and along) or max(settings, key=lambda dim: (table[dim].dtype.kind in "fiu", table.sizes[dim]))
     scalars = [
         name
         for name, values in table.data_vars.items()
         if values.dims == table["status"].dims and values.dtype.kind == "f"
     ]
-    for name, known in ((score, scalars), (along, settings)):
+    for name, known in ((score, scalars), (cost or score, scalars), (along, settings)):
         if name not in known:
             raise InputError(f"The sweep has no '{name}'. {suggest(name, known)}")
     figure, labels = canvas(into, 6, 3.8), table[along].values
@@ -49,17 +51,24 @@ def sweep(table: Any, score: str = "rmse", *, along: str | None = None, into: An
             f"{dim.removeprefix('method.')} {scores[dim].item()}" for dim in others if table.sizes[dim] > 1
         ).removeprefix("name ")
         runs = scores.values.reshape(len(x), -1)
-        medians = np.ma.filled(np.ma.median(np.ma.masked_invalid(runs), axis=1), np.nan)
-        (line,) = axes.plot(x[order], medians[order], "o", ms=4, ls="-" if number < 10 else "--", label=plain(name))
-        axes.plot(np.repeat(x, runs.shape[1]), runs.ravel(), ".", color=line.get_color(), alpha=0.35)
+        places = np.broadcast_to(x[:, None], runs.shape)
+        if cost:
+            places = table[cost].isel(dict(zip(others, indices, strict=True))).transpose(along, ...).values
+            places = places.reshape(runs.shape)
+        across, medians = (
+            np.ma.filled(np.ma.median(np.ma.masked_invalid(own), axis=1), np.nan) for own in (places, runs)
+        )
+        style = "-" if number < 10 else "--"
+        (line,) = axes.plot(across[order], medians[order], "o", ms=4, ls=style, label=plain(name))
+        axes.plot(places.ravel(), runs.ravel(), ".", color=line.get_color(), alpha=0.35)
 
     known = table[score].values[np.isfinite(table[score].values)]
     if len(known) and known.min() > 0 and known.max() > 10 * known.min():
         logarithmic(axes)
-    if numeric and x.min() > 0 and x.max() >= 8 * x.min():
+    if not cost and numeric and x.min() > 0 and x.max() >= 8 * x.min():
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
-    if len(x) <= 12 or not numeric:
+    if not cost and (len(x) <= 12 or not numeric):
         axes.set_xticks(x, [f"{value:g}" if numeric else plain(value) for value in labels])
     remarks = []
     missing = table[score].size - len(known)
@@ -67,7 +76,11 @@ def sweep(table: Any, score: str = "rmse", *, along: str | None = None, into: An
         remarks.append(f"{missing} cases have no value")
     if len(combinations) > _MOST_LINES:
         remarks.append(f"the first {_MOST_LINES} of {len(combinations)} lines")
-    axes.set(xlabel=plain(along), ylabel=SCORES.get(score, score), title="; ".join(remarks))
+    axes.set(
+        xlabel=cost.replace("_", " ") if cost else plain(along),
+        ylabel=SCORES.get(score, score),
+        title="; ".join(remarks),
+    )
     if len(combinations) > 1:
         axes.legend(fontsize="small", frameon=False)
     return figure

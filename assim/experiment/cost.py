@@ -11,9 +11,12 @@ from assim.methods.ensemble.esmda import ESMDA
 from assim.methods.kalman.ekf import EKF
 from assim.methods.variational.lm import LM
 from assim.methods.variational.lm_enks import LMEnKS
+from assim.methods.variational.plan import is_small, rank_of
 from assim.problem.assembly import Assembled
+from assim.problem.system import System
 
 _USUAL_ITERATIONS = 3
+_DIRECTIONS = 12  # the runs of a step besides the members, or of a narrow regression
 _PROBES = 500  # the steps that may go into measuring the noise and checking the slopes
 
 
@@ -27,16 +30,28 @@ def whole_runs(problem: Assembled, method: Method) -> tuple[int, int] | None:
         return size + 1, 2 * size + 1 + probes
     if not isinstance(method, LMEnKS | LM):
         return None
-    least, most = size + 1, 2 * size + 1
+    least, most, system = size + 1, 2 * size + 1, method.prepare(problem)
+    ends = 2 * least if method.first_guess == "smoother" else least  # and the posterior's
     if isinstance(method, LMEnKS):
-        least, most = method.members, method.max_members or method.members
-    passes = 2 if method.first_guess == "smoother" else 1  # and the posterior's
-    ends = passes * least
-    system = method.prepare(problem)
-    if isinstance(method, LMEnKS) and method.is_direct(system):
-        least = most = int(system.noise_ranks().sum())
+        least, most, ends = _of_lm_enks(system, method)
     usual, longest = min(_USUAL_ITERATIONS, method.iterations), method.iterations + 3  # with the first guess's passes
-    return ends + usual * (least + 1), ends + longest * (most + 2) + probes
+    fewest, most = ends + usual * (least + 1), ends + longest * (most + 2) + probes
+    cap = math.floor(method.max_runs) if isinstance(method, LMEnKS) and method.max_runs else most
+    return min(fewest, cap), min(most, cap)
+
+
+def _of_lm_enks(system: System, method: LMEnKS) -> tuple[int, int, int]:
+    """The fewest and the most runs of an iteration, and the fewest besides. It chooses only once it runs."""
+    members, largest, wishes = method.members, method.max_members or method.members, method.wishes()
+    if method.is_direct(system):
+        unknowns = int(system.noise_ranks().sum())
+        return unknowns // _USUAL_ITERATIONS, unknowns + members // _USUAL_ITERATIONS, members
+    if method.follows_the_thesis():
+        return members, largest, (2 if method.first_guess == "smoother" else 1) * members
+    if wishes.members_given or wishes.radius_given:
+        return members, largest + _DIRECTIONS, 0
+    exact = 2 * rank_of(system)
+    return min(exact, _DIRECTIONS), exact if is_small(system) else members + _DIRECTIONS, 0
 
 
 def seconds_of_a_run(bench: Bench, together: float | None) -> float:

@@ -102,9 +102,7 @@ def twin_network(
             count = function(state[None], layout, {"t": times[0]}, lambda output, many: np.asarray(output)).size
         except Exception as error:
             raise InputError(f"observations.operator fails on the first state: {error.__cause__ or error}") from error
-    # An index counts a single field's masked cells too.
-    choices = layout.cells if layout.only_field and not options else np.arange(count)
-    index = choices[:: section.stride] if section.index is None else np.array(section.index)
+    index = np.arange(0, count, section.stride) if section.index is None else np.array(section.index)
     values = np.ones((len(observed), len(index)))
     network = Observations.from_array(observed, values, index=index, **error, **options)
     if section.power != 1 and (field := layout.only_field):  # Localization can't see where a function looks.

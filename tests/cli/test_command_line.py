@@ -43,11 +43,14 @@ def analysis(path):
 
 
 def test_the_installed_command_runs_on_two_workers(tmp_path):
-    line = [sys.executable, "-m", "assim", "run", "lorenz63_4dvar", "--workers", "2", "--json"]
+    line = [sys.executable, "-m", "assim", "run", "lorenz96_4dvar", "--workers", "2", "--json"]
     figures = json.loads(subprocess.run(line, cwd=tmp_path, capture_output=True, check=True).stdout)
-    assert figures["status"] == "converged"
-    assert figures["rmse"] < 0.05
-    assert analysis(tmp_path / "lorenz63_4dvar.nc").shape == (41, 3)
+    assert (figures["status"], figures["jacobian"]) == ("converged", "regressed")
+    assert figures["rmse"] < 0.45
+    with assim.open_result(tmp_path / "lorenz96_4dvar.nc") as result:
+        # Only the loop's own steps lower it from the background's.
+        assert result.attrs["first_guess_cost"] > 5 * figures["cost"]
+        assert result.attrs["expected_cost"] == pytest.approx(figures["cost"], rel=0.15)
 
 
 def test_paths_are_relative_to_the_file_and_json_stays_clean(command, project):

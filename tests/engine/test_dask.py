@@ -102,10 +102,11 @@ def test_the_model_runs_in_each_worker_and_members_stay_there(client, tmp_path, 
 def test_a_run_leaves_nothing_on_the_cluster_even_with_no_garbage_collection(client):
     gc.collect()
     gc.disable()
+    before = set(client.futures)  # Other tests' exceptions may hold some.
     try:
         assim.run(lorenz96(), assim.EnKS(), client=client)
         client.scheduler_info()  # Releases are queued before this call.
-        assert not client.futures
+        assert set(client.futures) <= before
     finally:
         gc.enable()
 

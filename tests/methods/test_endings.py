@@ -79,4 +79,5 @@ def test_few_members_are_not_converged_by_luck(size, members, seed):
     rows = Observations({"time": [0], "index": 0, "value": 1.5}, std=1)
     problem = Problem(model=lambda x: x, background=np.zeros(size), background_error=Diagonal(std=1), observations=rows)
     with pytest.warns(assim.FitWarning, match="not converged"):
-        assim.run(problem, assim.LMEnKS(members=members), seed=seed)
+        assim.run(problem, assim.LMEnKS(members=members, jacobian="ensemble"), seed=seed)
+    assert assim.run(problem, assim.LMEnKS(members=members))["analysis"]["x"][0, 0] == pytest.approx(0.75, abs=0.01)

@@ -135,7 +135,7 @@ def test_a_radius_needs_positions():
         assim.calibrate(sampled, priors, Observations({"value": WELLS["value"]}, std=0.1), method)
 
 
-@pytest.mark.parametrize("method", [assim.LMEnKS(), assim.ESMDA()], ids=repr)
+@pytest.mark.parametrize("method", [assim.LMEnKS(first_guess="smoother"), assim.ESMDA()], ids=repr)
 def test_failures_workers_and_resuming(method, client, tmp_path):
     def fragile(size, rate):
         return decay(size, rate) if rate > 0.4 else np.full(15, -1e30)

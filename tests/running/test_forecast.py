@@ -129,7 +129,13 @@ def test_a_problem_with_no_observations_is_a_free_run(method, tmp_path):
 @pytest.mark.parametrize("streamed", [False, True])
 @pytest.mark.parametrize(
     ("method", "lag"),
-    [(assim.ETKF(), 0), (assim.CGEnKF(), 0), (assim.EnKS(), None), (assim.EnKS(lag=2), 2), (assim.LMEnKS(), None)],
+    [
+        (assim.ETKF(), 0),
+        (assim.CGEnKF(), 0),
+        (assim.EnKS(), None),
+        (assim.EnKS(lag=2), 2),
+        (assim.LMEnKS(first_guess="background"), None),
+    ],
     ids=repr,
 )
 def test_kept_members_have_the_posteriors_moments(method, lag, streamed, tmp_path, monkeypatch):

@@ -83,9 +83,10 @@ def test_workers_that_cannot_see_the_folder_go_through_the_driver(tmp_path, clie
 def test_a_checkpoint_of_format_1_still_resumes(name, tmp_path):
     shutil.unpack_archive(STORED / "checkpoints_format_1.zip", tmp_path)
     assert json.loads((tmp_path / f"{name}.nc.checkpoint/checkpoint.json").read_text())["done"] > 1
+    step_rule = {"jacobian": "ensemble"} if METHODS[name].name == "lm_enks" else {}  # the only one that it had
     results = [
         assim.run(problem(), METHODS[name], output=tmp_path / f"{name}.nc", resume=True),
-        assim.run(problem(), METHODS[name]),
+        assim.run(problem(), METHODS[name].model_copy(update=step_rule)),
     ]
     for result in results:  # These checkpoints hold no ranks for the times before them.
         result["observations"] = result["observations"].to_dataset().drop_vars("rank", errors="ignore")

@@ -69,23 +69,27 @@ def width_of(slots: list[Slots]) -> int:
 
 def choose(context: Context, problem: Linearized, precision: Precision, wishes: Wishes) -> Plan:
     system, rank = context.system, rank_of(context.system)
-    if wishes.kind == "adjoint" or (wishes.kind == "auto" and _has_adjoint(system) and not wishes.radius_given):
+    free, single = wishes.kind == "auto" and not wishes.radius_given, len(system.times) == 1
+    if free and single and is_small(system) and not wishes.members_given:
+        return Plan("exact")
+    if wishes.kind == "adjoint" or (free and _has_adjoint(system) and not (single and rank < wishes.members)):
         if not _has_adjoint(system):
             raise InputError(
                 "jacobian='adjoint' needs a model with a tangent and an adjoint, and with no bounds, transforms, "
                 "outputs, means or restarts. On a large state, an operator that is a function needs a jacobian."
             )
         return Plan("adjoint", scale=precision.moves(system))
-    if wishes.kind == "auto" and not wishes.radius_given:
+    if free:
         if wishes.members_given and rank < wishes.members:
             return Plan("ensemble")
-        if is_small(system) and not wishes.members_given and (rank <= _TINY_RANK or len(system.times) == 1):
+        if is_small(system) and not wishes.members_given and rank <= _TINY_RANK:
             return Plan("exact")
     return with_slots(context, problem, precision, wishes, Plan("assisted"), _PROBES)
 
 
 def _has_adjoint(system: System) -> bool:
-    return system.model.has_adjoint and not system.bounds and has_transpose(system)
+    """With a single time, only the operator's is needed."""
+    return (system.model.has_adjoint or len(system.times) == 1) and not system.bounds and has_transpose(system)
 
 
 def with_slots(
@@ -94,7 +98,7 @@ def with_slots(
     """The regression by itself if the model is local, and else its `fallback`."""
     system = context.system
     in_fields = sum(own.span.stop - own.span.start for own in system.layout.fields.values()) == system.layout.size
-    if in_fields and has_transpose(system) and not system.calibration:
+    if in_fields and has_transpose(system) and not system.calibration and len(system.times) > 1:
         scale = _scale(context, problem, precision) if plan.scale is None else plan.scale
         noise = precision.model_noise(np.abs(problem.about.forecasts).max(axis=0))
         slots = probed_slots(context, problem, scale, noise, probes, MOST_SLOTS, _LEFT_OUT[probes])

@@ -1,0 +1,75 @@
+"""The spread and the members that LM-EnKS ends with, from the best linear model at hand."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from assim.methods.base import Context, Outcome
+from assim.methods.variational.base import NEAR, VariationalState
+from assim.methods.variational.drawn_posterior import drawn_posterior
+from assim.methods.variational.exact import exact_posterior, with_members
+from assim.methods.variational.linear_step import Window
+from assim.methods.variational.plan import is_small
+from assim.methods.variational.reduced import Reduced
+from assim.methods.variational.responses import off_the_bounds
+from assim.methods.variational.sampling import ROOM, Sampling, plan_of
+from assim.methods.variational.smoothed_posterior import smoothed_posterior
+from assim.methods.variational.steps import measured_jacobian
+from assim.methods.variational.trajectory import Linearized, build
+from assim.methods.variational.whole_posterior import run_posterior, sampled_unknowns, unknowns_from
+
+_FOR_SPREAD = 0.5  # the part by which a regression may miss a fresh run
+
+
+def final_posterior(method: Sampling, context: Context, state: VariationalState) -> Outcome:
+    members, plan = method.count_at(max(len(state.search.rows) - 1, 0)), plan_of(state)
+    if method.window and context.keep_members:  # All windows must give equally many.
+        members = method.count_at(method.iterations)
+    outcome = _linear_posterior(method, context, state, members) or _sampled_posterior(method, context, state, members)
+    chosen: dict[str, Any] = {"jacobian": plan.kind} | ({"radius": plan.radii[1]} if plan.radii else {})
+    return replace(outcome, attrs=outcome.attrs | chosen)
+
+
+def _linear_posterior(method: Sampling, context: Context, state: VariationalState, members: int) -> Outcome | None:
+    """From a linear model of the window, if there is one that can be trusted."""
+    system, plan, best = context.system, plan_of(state), state.search.point
+    if context.first_release or method.follows_the_thesis() or system.memories or system.calibration:
+        return None
+    window = Window.of(context, method.differenced(context, best, state), state.precision, plan)
+    if plan.kind == "adjoint" or (window.covers and plan.misfit.typical <= _FOR_SPREAD):
+        window = window.with_fit(plan.fit)
+    elif plan.kind == "regressed" and not window.covers:
+        window = window.linearized(context.stream.at("posterior"))
+    if is_small(system) and plan.kind != "adjoint":
+        regressed = window.tangents is not None and plan.kind == "regressed"
+        reduced = window.reduced() if regressed else Reduced.about(context, best, state.precision)
+        outcome = exact_posterior(context, reduced, state, method.inflation != 1)
+        outcome = replace(outcome, attrs={}) if regressed else outcome
+        return with_members(context, reduced, best, outcome, members)
+    return None if window.tangents is None else drawn_posterior(context, window.tangents, state, members)
+
+
+def _sampled_posterior(method: Sampling, context: Context, state: VariationalState, members: int) -> Outcome:
+    system, precision, plan, best = context.system, state.precision, plan_of(state), state.search.point
+    problem = Linearized(system, best, 0.0, precision.taus(system)[0], reach=precision.member_reach(system))
+    stream, margins = context.stream.at("posterior"), ROOM * problem.tau * precision.moves(system)
+    radii = (plan.radii[1], None) if plan.radii else method.radii()
+    if not (system.memories or system.calibration):
+        inside = system.with_room(best.states, margins if problem.reach is None else problem.reach)
+        if not np.array_equal(inside, best.states):
+            context.count_runs(1)
+            problem = replace(problem, about=context.call(build, inside, best.controls))
+        return smoothed_posterior(context, state, problem, members, radii, method.spread_lag, method.inflation != 1)
+    if plan.kind == "direct":
+        if plan.secant and math.sqrt(2 * state.gap) <= NEAR:  # It was measured less than a spread away.
+            jacobian = plan.secant.moved_to(best).jacobian(method.differenced(context, best, state))
+        else:
+            jacobian = measured_jacobian(method, context, best, state, "posterior")
+        unknowns = unknowns_from(context, jacobian, members, stream)
+    else:
+        tau = method.tau if isinstance(method.tau, float) else problem.tau
+        problem = off_the_bounds(context, replace(problem, tau=tau), margins * tau / problem.tau)
+        unknowns = sampled_unknowns(context, problem, members, radii, stream)
+    return run_posterior(context, best, unknowns, stream)

@@ -1,0 +1,121 @@
+"""One step of LM-EnKS, from the source of derivatives that its plan names."""
+
+import math
+from dataclasses import replace
+from typing import Any, cast
+
+from assim.methods.base import Context
+from assim.methods.variational.base import NEAR, Solved, VariationalState, has_stalled
+from assim.methods.variational.direct_step import Jacobian, Secant
+from assim.methods.variational.exact import exact_step
+from assim.methods.variational.linear_step import Assistant, Window, doubt_of
+from assim.methods.variational.localized_step import Geometry, localized_step
+from assim.methods.variational.plan import fallback, rank_of, with_slots
+from assim.methods.variational.reduced import Reduced
+from assim.methods.variational.responses import off_the_bounds
+from assim.methods.variational.sampling import ROOM, Sampling, plan_of
+from assim.methods.variational.smoother_pass import combined_step, in_span, run_pass
+from assim.methods.variational.trajectory import Trajectory
+from assim.support.random import Stream
+
+_OVERSHOT, _GOOD_RATIO = 0.6, 0.25  # of the last step's actual to its predicted decrease
+_WORTH_KEEPING = 4  # unknowns
+_GOOD_PART = 0.01  # of the cost
+_TRUSTED = 0.1  # posterior standard deviations, that a regression may be off by
+_USABLE = 0.1  # the part by which it may miss a fresh run, and still give steps by itself
+
+
+def next_step(
+    method: Sampling, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
+) -> Solved:
+    """As `FourDVar.solve`."""
+    during = f"iteration {label + 1}" if isinstance(label, int) else "first guess"
+    plan, stream = plan_of(state), context.stream.at("step", label)
+    if plan.kind == "exact":
+        solved = exact_step(context, Reduced.about(context, about, state.precision), about, gamma)
+        return solved._replace(row=solved.row | {"members": 2 * rank_of(context.system)})
+    if plan.kind == "direct":
+        return _direct_step(method, context, about, gamma, state, during)
+    # Only about an iterate, which has no gaps, is any combination of members a step.
+    if not isinstance(label, int):
+        problem, row = method.sampled(context, about, gamma, state)
+        return Solved(combined_step(context, problem, run_pass(context, problem, row["members"], stream, during)), row)
+    if plan.kind in ("regressed", "adjoint"):
+        return _linear_step(method, context, about, gamma, state, stream)
+    return _ensemble_step(method, context, about, gamma, state, stream, during)
+
+
+def measured_jacobian(
+    method: Sampling, context: Context, about: Trajectory, state: VariationalState, during: str
+) -> Jacobian:
+    if state.solver and state.solver.problem.about is about and not state.solver.responses.failures:
+        return cast(Jacobian, state.solver)
+    problem = method.differenced(context, about, state)
+    return Jacobian.of(context, problem, state.precision.moves(context.system), method.members, during)
+
+
+def _direct_step(
+    method: Sampling, context: Context, about: Trajectory, gamma: float, state: VariationalState, during: str
+) -> Solved:
+    """The last Jacobian serves again while its steps gain much. Only a measured one can end the run."""
+    plan, rows, system = plan_of(state), state.search.rows, context.system
+    keeps = not system.bounds and state.growing is None and system.noise_ranks().sum() >= _WORTH_KEEPING
+    if keeps and plan.secant and rows:
+        secant, problem = plan.secant.moved_to(about), method.differenced(context, about, state)
+        if secant.measured or rows[-1]["rho"] > _GOOD_RATIO:
+            step, gap = secant.jacobian(problem).step(context, gamma)
+            if secant.measured or gap > max(NEAR**2, _GOOD_PART * about.cost):
+                gap = gap if secant.measured else math.inf
+                return Solved(step, {"tau": problem.tau, "members": 0}, gap, plan=replace(plan, secant=secant))
+    jacobian = measured_jacobian(method, context, about, state, during)
+    step, gap = jacobian.step(context, gamma)
+    plan = replace(plan, secant=Secant.of(jacobian) if keeps and not jacobian.responses.failures else None)
+    return Solved(step, {"tau": jacobian.problem.tau, "members": len(jacobian.used)}, gap, jacobian, plan)
+
+
+def _linear_step(
+    method: Sampling, context: Context, about: Trajectory, gamma: float, state: VariationalState, stream: Stream
+) -> Solved:
+    plan, rows, problem = plan_of(state), state.search.rows, method.differenced(context, about, state)
+    window = Window.of(context, problem, state.precision, plan)
+    same_point = bool(rows) and not rows[-1]["accepted"] and window.covers
+    window = window.with_fit(plan.fit) if same_point else window.linearized(stream)
+    solved = window.step(gamma, state.growing is None, overshooting=bool(rows) and rows[-1]["rho"] < _OVERSHOT)
+    stalled = has_stalled(state.search) and solved.gap > NEAR**2 / 2
+    if plan.kind == "adjoint" or (doubt_of(solved.plan) <= _TRUSTED and not stalled) or method.max_runs:
+        return solved
+    # The step is still worth a trial. The next one comes from a wider pattern, or from the ensemble.
+    if not plan.widened:
+        return solved._replace(plan=with_slots(context, problem, state.precision, method.wishes(), plan))
+    if method.jacobian == "auto" and solved.plan.misfit.typical > _USABLE:
+        return solved._replace(plan=fallback(context, problem, state.precision, method.wishes(), plan))
+    return solved
+
+
+def _ensemble_step(
+    method: Sampling,
+    context: Context,
+    about: Trajectory,
+    gamma: float,
+    state: VariationalState,
+    stream: Stream,
+    during: str,
+) -> Solved:
+    system, plan = context.system, plan_of(state)
+    problem, row = method.sampled(context, about, gamma, state)
+    if plan.kind == "ensemble" and not (method.radii() or system.memories or system.bounds):
+        stages = run_pass(context, problem, row["members"], stream, during)
+        weights, gap = in_span(context, problem, stages)
+        return Solved(combined_step(context, problem, stages, None if method.fixed_gamma else weights), row, gap)
+    radii: list[Any] = [(radius, None) for radius in plan.radii] or [method.radii()]
+    geometries = state.solver or [Geometry.of(context, own) for own in radii]
+    problem = off_the_bounds(context, problem, ROOM * problem.tau * state.precision.moves(system))
+    assistant = Assistant(Window.of(context, problem, state.precision, plan), row["members"], stream)
+    step, gap = localized_step(
+        context, problem, geometries, row["members"], stream, during, assistant if plan.slots else None
+    )
+    if not plan.slots:
+        return Solved(step, row, gap, geometries)
+    plan, left = assistant.distance(whole=state.growing is None)
+    row["jacobian_error"] = plan.misfit.typical
+    return Solved(step, row, min(gap, left**2 / 2), geometries, plan, by_variable=left**2 / 2 < gap)
