@@ -125,18 +125,6 @@ def by_iteration(name, settings):
     print(f"{name} {settings}: RMSE {result.attrs['rmse']:.3f}, spread {result.attrs['spread']:.3f}; cost {costs}")
 
 
-def localized():
-    for seed in (1, 2, 3):
-        for settings in ({}, {"method.radius": None}, {"method.name": "lm"}):
-            by_iteration("lorenz96_4dvar", settings | {"seed": seed})
-
-
-def qg():
-    for seed in (1, 2, 3):
-        for settings in ({}, {"method.radius": None}, {"method.name": "lm"}):
-            by_iteration("qg_4dvar", settings | {"seed": seed})
-
-
 def qg_gamma():
     """About half an hour."""
     thesis = {"method": {"name": "lm_enks", "members": 3000, "iterations": 8, "first_guess": "background"}}
@@ -145,10 +133,7 @@ def qg_gamma():
         by_iteration("qg_4dvar", thesis | {"method.fixed_gamma": True, "method.gamma": gamma, "method.tolerance": 0})
 
 
-STUDIES = {
-    study.__name__: study
-    for study in (lorenz63, rosenbrock, lorenz96, pacific, cg_filters, localized, cycling, qg, qg_gamma)
-}
+STUDIES = {study.__name__: study for study in (lorenz63, rosenbrock, lorenz96, pacific, cg_filters, cycling, qg_gamma)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", assim.FitWarning)

@@ -18,11 +18,20 @@ def test_examples_run(page, command):
         if title:
             Path(title).write_text(text)
         elif language == "python":
+            if "import jax" in text:
+                pytest.importorskip("jax", reason="JAX is absent: pip install -e '.[examples]'")
             exec(compile(text, page.name, "exec"), names)
         else:
             for line in re.findall(r"^\$ assim (.*)", text, re.MULTILINE):
                 status, _, err = command(*shlex.split(line, comments=True))
                 assert status == 0, err
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_a_heading(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / target if target else page).read_text(), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], target
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -155,7 +155,9 @@ def test_adaptive_inflation_matches_the_spread_to_the_error(start):
 
 
 def test_forty_members_come_near_the_exact_4dvar():
-    local, exact = (assim.Experiment("lorenz96_4dvar", {"method.name": name}).run() for name in ("lm_enks", "lm"))
+    problem = assim.Experiment("lorenz96_4dvar").problem
+    local = assim.run(problem, assim.LMEnKS(members=40, radius=12, iterations=12, jacobian="ensemble"), seed=1)
+    exact = assim.run(problem, assim.LM())
     assert local.attrs["cost"] < 1.1 * exact.attrs["cost"]
     assert local.attrs["rmse"] < 1.1 * exact.attrs["rmse"]
     assert local.attrs["spread"] == pytest.approx(exact.attrs["spread"], rel=0.15)

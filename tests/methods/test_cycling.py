@@ -48,6 +48,12 @@ def test_lorenz_96_stays_on_track_with_rare_observations():
 
 def test_localization_lets_ten_members_cycle():
     settings = {"model.size": 60, "time.cycles": 41, "time.burn_in": 20, "observations.stride": 1, "model_error": None}
-    settings |= {"method.members": 10, "method.window": 2, "method.iterations": 4, "method.inflation": 1.1}
+    settings |= {
+        "method.members": 10,
+        "method.radius": 12,
+        "method.window": 2,
+        "method.iterations": 4,
+        "method.inflation": 1.1,
+    }
     result = assim.Experiment("lorenz96_4dvar", settings).run()
     assert result.attrs["window_end_rmse"] < 0.25  # half the observation error
