@@ -56,6 +56,7 @@ def with_assim(truth, method, pumping=AQUIFER["PUMPING"]):
         "failed": len(failures),
         "failed in the prior": int(np.sum(failures == "step 1")),
         "status": result.attrs["status"],
+        "cost": result.attrs.get("cost", np.nan),
     }
 
 
@@ -103,7 +104,8 @@ CASES = [
     ("assim, radius, strong pumping", TRUTHS, with_assim, esmda(RADIUS, False), STRONG_PUMPING),
     ("ies, radius", TRUTHS, with_ies, RADIUS),
     ("assim", TRUTHS, with_assim, esmda(None, False)),
-    ("assim, LM-EnKS", [0], with_assim, assim.LMEnKS(members=MEMBERS, iterations=8)),
+    ("assim, LM-EnKS", [0], with_assim, assim.LMEnKS()),
+    ("assim, LM-EnKS from the ensemble", [0], with_assim, assim.LMEnKS(jacobian="ensemble")),
     ("assim, stochastic", TRUTHS, with_assim, esmda(None, True)),
     ("assim, radius, stochastic", TRUTHS, with_assim, esmda(RADIUS, True)),
 ]

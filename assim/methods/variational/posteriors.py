@@ -28,7 +28,7 @@ def final_posterior(method: Sampling, context: Context, state: VariationalState)
     if method.window and context.keep_members:  # All windows must give equally many.
         members = method.count_at(method.iterations)
     outcome = _linear_posterior(method, context, state, members) or _sampled_posterior(method, context, state, members)
-    chosen: dict[str, Any] = {"jacobian": plan.kind} | ({"radius": plan.radii[1]} if plan.radii else {})
+    chosen: dict[str, Any] = {"jacobian": plan.kind} | ({"radius": plan.radii[0]} if plan.radii else {})
     return replace(outcome, attrs=outcome.attrs | chosen)
 
 
@@ -55,7 +55,13 @@ def _sampled_posterior(method: Sampling, context: Context, state: VariationalSta
     system, precision, plan, best = context.system, state.precision, plan_of(state), state.search.point
     problem = Linearized(system, best, 0.0, precision.taus(system)[0], reach=precision.member_reach(system))
     stream, margins = context.stream.at("posterior"), ROOM * problem.tau * precision.moves(system)
-    radii = (plan.radii[1], None) if plan.radii else method.radii()
+    radii = (plan.radii[0], None) if plan.radii else method.radii()
+    if plan.radii:
+        context.record.warn(
+            "chance",
+            f"No regression predicts this model well, so the spread comes from {members} members and a radius of "
+            f"{plan.radii[0]:.3g}. It may be too small: compare it with that of more members, or another radius.",
+        )
     if not (system.memories or system.calibration):
         inside = system.with_room(best.states, margins if problem.reach is None else problem.reach)
         if not np.array_equal(inside, best.states):

@@ -28,7 +28,8 @@ _LANCZOS_VALUES, _LANCZOS_VECTORS = 2**25, 60
 _MOST_ITERATIONS = 2000
 # The Hessian is at least I, so a residual bounds the error in posterior standard deviations.
 _STEP_RESIDUAL = 0.02
-_DRAW_RESIDUAL = 0.03  # for each unknown
+_DRAW_RESIDUAL = 0.08  # for each unknown
+_COSTLY = 100_000  # unknowns, from which a further iteration costs less than a closer solve
 _DIFFERENCED = 20_000  # the most elements for which an operator's Jacobian is taken by differences
 
 
@@ -122,7 +123,7 @@ class Tangents:
         about = self.problem.about
         pull = self.backward(np.concatenate(about.weighted)[None])[0] - np.concatenate(about.controls)
         norm = float(np.linalg.norm(pull))
-        goal = min(1e-3 * norm, _STEP_RESIDUAL * max(1.0, len(pull) ** 0.5 / 30))
+        goal = 0.01 * norm if len(pull) > _COSTLY else min(1e-3 * norm, _STEP_RESIDUAL * max(1, len(pull) ** 0.5 / 30))
         start, deflation = self._explored(gamma, pull, goal / (norm or 1.0) or 1.0)
         found, left = solve_rows(
             partial(self._hessian, gamma), pull[None], start[None], deflation, goal, _MOST_ITERATIONS
