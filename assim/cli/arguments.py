@@ -29,6 +29,8 @@ def _add_running(parser: argparse.ArgumentParser, queued: bool = False) -> None:
     again = parser.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="go on from the last checkpoint, if there is one")
     again.add_argument("--overwrite", action="store_true", help="replace the output once the run has succeeded")
+    if not queued:  # For a submitted job: --resume if there is a checkpoint, and else --overwrite.
+        again.add_argument("--replace", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--checkpoint-every", type=float, default=60.0, metavar="SECONDS", help="default: 60")
     parser.add_argument("--json", action="store_true", help="print the summary as one JSON object")
 

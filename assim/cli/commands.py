@@ -31,6 +31,11 @@ def _load(arguments: Namespace) -> "Experiment":
 def _options(arguments: Namespace, suffix: str = "") -> dict[str, Any]:
     names = ("workers", "cluster", "overwrite", "resume", "checkpoint_every", "stop_after")
     options = {name: getattr(arguments, name) for name in names}
+    if arguments.replace:
+        from assim.support.output import MANIFEST, checkpoint_folder
+
+        begun = (checkpoint_folder(Path(_output(arguments, suffix)).resolve()) / MANIFEST).exists()
+        options |= {"resume": begun, "overwrite": not begun}
     return options | {"client": arguments.scheduler, "output": _output(arguments, suffix), "progress": True}
 
 

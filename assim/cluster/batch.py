@@ -24,6 +24,7 @@ _QUEUE_LOGS = {
     "sge": ["-o logs/"],
 }
 STATUS_COMMANDS = {"slurm": "squeue -j", "pbs": "qstat", "lsf": "bjobs", "sge": "qstat -j"}
+_UNKNOWN_JOB = r"invalid job id|unknown job|has finished|do(es)? not exist|> is not found"
 
 
 @cache
@@ -127,11 +128,16 @@ def cancel(cluster: Cluster, jobs: Sequence[str], folder: Path) -> None:
 
 
 def is_queued(cluster: Cluster, job: str, folder: Path) -> bool:
-    """Whether the job waits or runs. LSF also lists ended jobs, with DONE or EXIT."""
+    """Whether the job waits or runs. A queue that does not answer is a RunError.
+
+    LSF also lists ended jobs, with DONE or EXIT.
+    """
     try:
         reply = _call([*STATUS_COMMANDS[cluster.scheduler].split(), job], folder)
-    except RunError:
-        return False
+    except RunError as error:
+        if re.search(_UNKNOWN_JOB, str(error), re.IGNORECASE):
+            return False
+        raise
     return bool(re.search(rf"\b{re.escape(job)}\b", reply)) and not re.search(r"\b(DONE|EXIT)\b|not found", reply)
 
 

@@ -21,7 +21,7 @@ from assim.cluster.config import Cluster
 from assim.engine.base import Engine
 from assim.engine.connect import local_client
 from assim.engine.dask import DaskEngine
-from assim.errors import InputError, RunError
+from assim.errors import ClusterError, InputError, RunError
 
 _POLL_SECONDS = 2.0
 _GRACE_SECONDS = 10.0  # A crashed worker is restarted inside its job in less.
@@ -136,7 +136,7 @@ def _worker_names(dask_scheduler: Scheduler) -> set[str]:
 
 
 @contextmanager
-def _launched(cluster: Cluster, address: str, keys: Path, folder: Path) -> Iterator[None]:
+def _launched(cluster: Cluster, address: str, keys: Path, folder: Path) -> Iterator["subprocess.Popen[bytes]"]:
     launcher = cluster.launcher or []
     if cluster.launcher is None and cluster.jobs > 1:
         launcher = [
@@ -152,7 +152,7 @@ def _launched(cluster: Cluster, address: str, keys: Path, folder: Path) -> Itera
         except OSError as error:
             raise RunError(f"The launcher '{command[0]}' can't be run: {error.strerror}.") from None
     try:
-        yield
+        yield process
     finally:
         process.terminate()
         with suppress(subprocess.TimeoutExpired):
@@ -194,16 +194,20 @@ def open_cluster(cluster: Cluster, folder: Path) -> Iterator[Engine]:
             silence_logs=logging.CRITICAL,
         )
         client = stack.enter_context(Client(stack.enter_context(scheduler), set_as_default=False))
-        jobs = None
+        jobs = launcher = None
         if cluster.layout == "queue":
             jobs = stack.enter_context(_Jobs(cluster, client, keys, folder))
         else:
-            stack.enter_context(_launched(cluster, client.scheduler.address, keys, folder))
+            launcher = stack.enter_context(_launched(cluster, client.scheduler.address, keys, folder))
 
         def advice() -> str:
+            if launcher and launcher.poll() is not None:
+                raise ClusterError(
+                    f"The workers' launcher ended with status {launcher.returncode}. Look in {folder / 'logs'}."
+                )
             return (
                 f"{jobs.trouble if jobs else ''} Look in {folder / 'logs'}. If the queue is just busy, raise 'wait' in "
                 f"the cluster file. If workers can't reach {host}, set 'interface'."
             ).strip()
 
-        yield DaskEngine(client, cluster.wait, advice)
+        yield DaskEngine(client, cluster.wait, advice, cluster.workers)

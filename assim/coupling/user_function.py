@@ -1,9 +1,12 @@
 """Calling a user's function on state vectors."""
 
 import inspect
+import pickle
+import threading
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal, get_args
 
+import cloudpickle
 import numpy as np
 
 from assim.errors import InputError, suggest
@@ -31,6 +34,22 @@ def _needs(parameter: inspect.Parameter, names: Collection[str]) -> bool:
     return parameter.name in names and parameter.default is parameter.empty and not variadic
 
 
+class _Copies:
+    """One object for each thread, since a model may keep work arrays."""
+
+    def __init__(self, payload: bytes) -> None:
+        self.payload, self.first = payload, pickle.loads(payload)
+        self._spare, self._threads = [self.first], threading.local()
+
+    def mine(self) -> Any:
+        if not hasattr(self._threads, "function"):
+            try:
+                self._threads.function = self._spare.pop()
+            except IndexError:
+                self._threads.function = pickle.loads(self.payload)
+        return self._threads.function
+
+
 class UserFunction:
     """A function of the state, which also gets those of the `offered` arguments that it names."""
 
@@ -48,10 +67,21 @@ class UserFunction:
         if takes not in get_args(Takes):
             raise InputError(f"takes={takes!r} is unknown. {suggest(str(takes), get_args(Takes))}")
         self.function = function
+        self._copies: _Copies | None = None
         self.takes = takes
         self.name = f"{role} '{getattr(getattr(function, 'func', function), '__name__', type(function).__name__)}'"
         self.defaults: dict[str, Any] = {}
         self.wanted = self._wanted(offered, needed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The function travels as bytes, from which each of a worker's threads gets an object of its own."""
+        own = self._copies.payload if self._copies else cloudpickle.dumps(self.function)
+        return vars(self) | {"function": own, "_copies": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._copies = _Copies(state["function"])
+        self.function = self._copies.first
 
     def _wanted(self, offered: Collection[str], needed: Collection[str]) -> set[str]:
         try:
@@ -115,7 +145,7 @@ class UserFunction:
 
     def call(self, state: Any, arguments: Mapping[str, Any]) -> Any:
         try:
-            output = self.function(state, **arguments)
+            output = (self._copies.mine() if self._copies else self.function)(state, **arguments)
         except SystemExit as error:
             raise RuntimeError(f"it called exit({error.code!r})") from error
         if output is None:

@@ -11,6 +11,10 @@ from typing import Any, TypeAlias
 Handle: TypeAlias = Any
 
 
+class WorkLost(Exception):
+    """Results were lost with a worker. Made again, they need not be those that later steps were built on."""
+
+
 class Engine(ABC):
     """Runs pure functions on `lanes` parallel lanes. A task must leave its arguments unchanged."""
 
@@ -34,6 +38,15 @@ class Engine(ABC):
         """
         yield
 
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """From now on, `fetch` raises `WorkLost` once any result is lost."""
+        yield
+
+    def is_costly(self, count: int) -> bool:
+        """Call it before each step of `count` members. Whether the last took so long that each should be a task."""
+        return False
+
     def everywhere(self, function: Callable[[], None]) -> None:
         """Call it once in each process that runs tasks, as far as they can be reached."""
         function()
@@ -50,8 +63,8 @@ class Engine(ABC):
         """Hand over a value that many tasks need."""
 
     @abstractmethod
-    def submit(self, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
-        """Start a task, and return without waiting for it."""
+    def submit(self, function: Callable[..., Any], *args: Any, lane: int | None = 0) -> Handle:
+        """Start a task, and return without waiting for it. With no `lane`, it goes to any worker that is free."""
 
     @abstractmethod
     def derive(self, values: int, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
@@ -80,7 +93,7 @@ class InProcess(Engine):
     def share(self, value: Any) -> Handle:
         return value
 
-    def submit(self, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
+    def submit(self, function: Callable[..., Any], *args: Any, lane: int | None = 0) -> Handle:
         return function(*args)
 
     def derive(self, values: int, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:

@@ -18,7 +18,8 @@ from dask.base import annotate, get_annotations
 from distributed import Client, Future, KilledWorker, Scheduler, span, wait
 
 from assim.engine.allocator import return_freed
-from assim.engine.base import Engine, Handle
+from assim.engine.base import Engine, Handle, WorkLost
+from assim.engine.losses import RUN_LETTERS, losses_of
 from assim.engine.shipping import Packed, is_users_module, missing_module, pack
 from assim.engine.tasks import Call, detach, execute
 from assim.errors import ClusterError, InputError, RunError
@@ -27,6 +28,7 @@ from assim.errors import ClusterError, InputError, RunError
 INLINE_VALUES = 2**20
 WORKER_WAIT_SECONDS = 120.0
 _POLL_SECONDS = 1.0
+_COSTLY_SECONDS = 0.1  # of one member's step: some tens of times what its own tasks cost
 # A task holds several copies of its part, and Dask needs room to spill the others.
 _PARTS_IN_MEMORY = 16
 
@@ -36,12 +38,18 @@ class DaskEngine(Engine):
 
     Args:
         patience: How many seconds the cluster may have no worker.
-        advice: What to tell the user if it has none for longer.
+        advice: What to tell the user if it has none for longer. It may raise, if waiting is of no use.
+        expected: How many workers have been asked for.
     """
 
-    def __init__(self, client: Client, patience: float | None = None, advice: Callable[[], str] = str) -> None:
+    def __init__(
+        self, client: Client, patience: float | None = None, advice: Callable[[], str] = str, expected: int = 0
+    ) -> None:
+        self._expected = expected
         self._client, self._patience, self._advice = client, patience or WORKER_WAIT_SECONDS, advice
-        self._run = uuid.uuid4().hex[:12]
+        self._run = uuid.uuid4().hex[:RUN_LETTERS]
+        self._losses, self._known_losses = losses_of(client), math.inf
+        self._stepped, self._costly = math.nan, False
         self._counter = itertools.count()
         self._by_value: set[str] = set()
         self._ensemble_bytes, self._looked, self._lost_workers = 0, 0.0, False
@@ -54,27 +62,42 @@ class DaskEngine(Engine):
 
     def _threads(self) -> dict[str, int]:
         """Each worker's threads, once there is a worker."""
-        deadline = time.monotonic() + self._patience
+        deadline, demand = time.monotonic() + self._patience, None
         while not (threads := self._client.nthreads()):
+            # An adaptive cluster starts no worker until a task waits for one.
+            demand = demand or self._client.submit(int, pure=False)
+            advice = self._advice()
             if time.monotonic() > deadline:
-                raise ClusterError(
-                    f"The cluster had no workers after {self._patience:g} seconds. {self._advice()}".strip()
-                )
+                raise ClusterError(f"The cluster had no workers after {self._patience:g} seconds. {advice}".strip())
             time.sleep(0.1)
         self._looked = time.monotonic()
         self._lost_workers |= not set(self._addresses) <= set(threads)
         return dict(threads)
 
+    def _task_memory(self) -> float:
+        described = self._client.scheduler_info()["workers"].values()
+        return min(
+            (own["memory_limit"] / own["nthreads"] for own in described if own["memory_limit"]), default=math.inf
+        )
+
+    def _enough_threads(self) -> dict[str, int]:
+        """Workers that are still in the queue are awaited, if the members don't fit without them."""
+        deadline = time.monotonic() + self._patience
+        while len(threads := self._threads()) < self._expected and time.monotonic() < deadline:
+            held = self._task_memory() * sum(threads.values())
+            if not held < self._ensemble_bytes <= held * self._expected / len(threads):
+                break
+            time.sleep(_POLL_SECONDS)
+        return threads
+
     def refresh(self, ensemble_bytes: int | None = None) -> None:
         if self._loss:
             return
         self._ensemble_bytes = self._ensemble_bytes if ensemble_bytes is None else ensemble_bytes
-        threads = self._threads()
+        threads = self._enough_threads() if ensemble_bytes else self._threads()
         turns = range(max(threads.values()))
         self._addresses = [address for turn in turns for address in sorted(threads) if turn < threads[address]]
-        described = self._client.scheduler_info()["workers"].values()
-        limits = [worker["memory_limit"] / worker["nthreads"] for worker in described if worker["memory_limit"]]
-        self.task_memory = min(limits, default=math.inf)
+        self.task_memory = self._task_memory()
         total = self.task_memory * len(self._addresses)
         if ensemble_bytes and ensemble_bytes > total:
             raise InputError(
@@ -100,6 +123,25 @@ class DaskEngine(Engine):
         finally:
             self._loss = ""
             leases.clear()
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        self._known_losses = math.inf if self._loss else self._losses[self._run]
+        try:
+            yield
+        finally:
+            self._known_losses = math.inf
+
+    def _require_no_loss(self) -> None:
+        if self._losses[self._run] > self._known_losses:
+            raise WorkLost
+
+    def is_costly(self, count: int) -> bool:
+        before, self._stepped = self._stepped, time.monotonic()
+        seconds = (self._stepped - before) / math.ceil(count / self.lanes)
+        # Steps may be submitted ahead of their results, so a short wait says nothing.
+        self._costly |= seconds > _COSTLY_SECONDS and count > self.lanes
+        return self._costly and not self._loss
 
     def everywhere(self, function: Callable[[], None]) -> None:
         with suppress(OSError, RuntimeError):  # The cluster may be why the run ends.
@@ -132,7 +174,9 @@ class DaskEngine(Engine):
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(execute, call, *futures, key=key, **placement)
 
-    def submit(self, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
+    def submit(self, function: Callable[..., Any], *args: Any, lane: int | None = 0) -> Handle:
+        if lane is None:
+            return self._submit(function, args)
         address = self._addresses[lane % len(self._addresses)]
         return self._submit(function, args, workers=[address], allow_other_workers=not self._loss)
 
@@ -154,7 +198,9 @@ class DaskEngine(Engine):
         pending = asyncio.run_coroutine_threadsafe(gathering, cast(Any, self._client.loop).asyncio_loop)
         try:
             while not concurrent.futures.wait([pending], _POLL_SECONDS).done:
+                self._require_no_loss()
                 self._look_after_workers()
+            self._require_no_loss()
             return list(pending.result())
         except KilledWorker as error:
             raise _killed(error) from error

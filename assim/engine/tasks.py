@@ -1,6 +1,7 @@
 """What runs on a Dask worker: a call whose arguments may be other calls."""
 
 import functools
+import multiprocessing
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -46,6 +47,8 @@ def _thread_pools() -> ThreadpoolController:
 
 def execute(call: Call, *inputs: Any) -> Any:
     """Evaluate a detached call, each nested call once, on one BLAS thread."""
+    if (process := multiprocessing.current_process()).daemon:  # As such, it could not start a model's own pool.
+        process.daemon = False
     with _thread_pools().limit(limits=1):
         return _evaluate(call, inputs, {})
 

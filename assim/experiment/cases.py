@@ -75,7 +75,7 @@ def probe(source: Source, settings: Mapping[str, Any], first_release: bool) -> d
     try:
         problem = job_of(source, settings, 0).problem
         problem = problem.as_first_released() if first_release else problem
-        return of_problem(problem) | of_code(problem.system, within_bounds=not first_release)
+        return of_problem(problem) | of_code(problem.system, first_release)
     except (InputError, RunError):
         return {}
 

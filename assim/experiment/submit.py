@@ -18,7 +18,7 @@ from assim.errors import InputError
 from assim.experiment.document import input_files
 from assim.experiment.experiment import Experiment
 from assim.running.checkpoints.fingerprint import require_unchanged
-from assim.support.output import MANIFEST, checkpoint_folder, replace_text
+from assim.support.output import MANIFEST, Output, checkpoint_folder, replace_text
 from assim.support.shipped import find_file
 from assim.support.text import read_json
 
@@ -60,7 +60,7 @@ class Submission:
         shared = cluster.workers_per_job if cluster.layout == "allocation" else 0
         line = [sys.executable, "-m", "assim", self.command[0], folder / "experiment.toml", *self.command[1:]]
         line += ["--cluster", folder / "cluster.yaml", "--output", self.output, "--json"]
-        line += ["--overwrite" if self.overwrite else "--resume"]
+        line += ["--replace" if self.overwrite else "--resume"]
         line += ["--stop-after", cluster.driver_seconds - batch.margin(cluster.driver_seconds)]
         driver = batch.script(
             cluster,
@@ -105,6 +105,9 @@ class Submission:
         cluster, script = self.cluster, self.scripts()["driver"]
         self.check_files()
         self._check_earlier_work()
+        if self.overwrite:  # Discarded here, since the job may be started again, and must then keep its own.
+            with Output(self.output, overwrite=True):
+                pass
         try:
             self.folder.mkdir(exist_ok=True)
             self.log.parent.mkdir(exist_ok=True)

@@ -74,7 +74,7 @@ class _FileDestination(Destination):
         """The marks of the model and the operator, which only workers can run, are taken and compared here."""
         if not self.marks:
             return None
-        self.marks |= context.call(fingerprint.of_code, not context.first_release)
+        self.marks |= context.call(fingerprint.of_code, context.first_release)
         if self._stored is not None:
             fingerprint.require_unchanged(self._stored, self.marks, self._target.path)
         return open_result(self._target.path) if self._target.finished else None

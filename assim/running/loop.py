@@ -3,12 +3,31 @@
 from collections.abc import Callable
 from typing import Any
 
+from assim.engine.base import WorkLost
 from assim.errors import InputError
 from assim.methods.base import Context, Method, Outcome, Progress
+from assim.running.checkpoints.keeper import Keeper
 from assim.running.progress import Report
 
 
-def drive(
+def drive(method: Method, context: Context, keeper: Keeper, report: Report, end: Callable[[Outcome], None]) -> Outcome:
+    """To the `end`, which takes the last members from the workers.
+
+    After a loss it goes back to the last checkpoint. A model with noise of its own would make other members the
+    second time, which the updates since then were not made for.
+    """
+    begin = keeper.resumed_state
+    while True:
+        try:
+            first = [begin()]  # Popped, so that this frame does not hold on to the first members.
+            with context.engine.watched():
+                end(outcome := _steps(method, context, first.pop(), report, keeper.after_step))
+            return outcome
+        except WorkLost:
+            begin = keeper.recovered_state
+
+
+def _steps(
     method: Method, context: Context, state: Any, report: Report, keep: Callable[[Any, Progress], Any]
 ) -> Outcome:
     """Step from a resumed `state`, or else from the start. `keep` may checkpoint each state, and replace it."""

@@ -1,7 +1,8 @@
 """Collects a run's estimates as they come, and scores them."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -63,6 +64,17 @@ class Recorder:
             "failures": self.failures,
             "recorded": self._recorded,
         }
+
+    def rewinder(self) -> Callable[[], None]:
+        """A function that takes back whatever is recorded from now on, or leaves it to be written again."""
+        self.flush()
+        series, warnings, failures = copy.deepcopy(self.series), dict(self.warnings), list(self.failures)
+
+        def rewind() -> None:
+            self._waiting.clear()
+            self.series, self.warnings, self.failures = copy.deepcopy(series), dict(warnings), list(failures)
+
+        return rewind
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.series, self.columns = snapshot["series"], snapshot["columns"]

@@ -85,9 +85,8 @@ def execute(job: Job, options: Options, engine: Engine | None = None) -> xr.Data
                 destination.checkpoints(context) as keeper,
                 progress_bar(job.method.name, options.progress) as report,
             ):
-                outcome = drive(job.method, context, keeper.resumed_state(), report, keeper.after_step)
+                outcome = drive(job.method, context, keeper, report, destination.recorder.ending)
                 measured = {"seconds": keeper.seconds, "workers": engine.workers}
-                destination.recorder.ending(outcome)
         if system.model.traits.live:  # Its memories name instances that have ended.
             outcome = replace(outcome, memories=(), note=f"{outcome.note} {NO_SEQUEL}".strip())
         return destination.write(build_result(destination.job, destination.recorder, outcome, measured))

@@ -3,6 +3,7 @@ import os
 import shlex
 import subprocess
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import assim
+from assim.cluster.batch import is_queued
 from assim.cluster.config import read_cluster
 
 SLURM = """scheduler: slurm
@@ -98,6 +100,22 @@ def test_a_machine_with_no_queue_says_so(command, monkeypatch):
     assert "'sbatch' was not found" in err
 
 
+@pytest.mark.parametrize(("reply", "known"), [("Invalid job id specified", True), ("Socket timed out", False)])
+def test_a_queue_that_does_not_answer_is_not_taken_to_be_empty(reply, known, tmp_path, monkeypatch):
+    (tmp_path / "squeue").write_text(f"#!/bin/sh\necho 'slurm_load_jobs error: {reply}' >&2\nexit 1\n")
+    (tmp_path / "squeue").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with nullcontext() if known else pytest.raises(assim.RunError, match=reply):
+        assert not is_queued(read_cluster("slurm"), "7", tmp_path)
+
+
+def test_a_launcher_that_fails_ends_the_wait(command):
+    Path("c.yaml").write_text(f"{SLURM}layout: allocation\nlauncher: ['false']\n")
+    status, _, err = command("run", "lorenz63_4dvar", "--cluster", "c.yaml")
+    assert status == 1
+    assert "launcher ended with status 1" in err
+
+
 def queue():
     return subprocess.check_output(["squeue", "--noheader", "--format=%i"], text=True).split()
 
@@ -170,3 +188,26 @@ def test_waiting_for_workers_has_a_limit(command):
     assert status == 1
     assert "no workers after 2 seconds" in err
     assert "lorenz63_4dvar.run/logs" in err
+
+
+@needs_slurm
+def test_a_job_that_overwrites_keeps_its_checkpoint_when_it_is_started_again(command):
+    Path("c.yaml").write_text(SLURM.replace(": 2\n", ": 1\n") + "layout: allocation\n")
+    Path("lorenz96_enkf.nc").write_text("earlier work")
+    settings = ["--set=time.cycles=200", "--set=time.burn_in=0", "--checkpoint-every=0.2"]
+    job, manifest = (
+        submit(command, "lorenz96_enkf", *settings, "--overwrite"),
+        Path("lorenz96_enkf.nc.checkpoint/checkpoint.json"),
+    )
+    while not manifest.exists() or json.loads(manifest.read_text())["done"] < 20:
+        assert queue()
+        time.sleep(0.05)
+    subprocess.run(["scancel", "--batch", "--signal=TERM", job["job"]], check=True)
+    wait_for(job)
+    # A requeue runs the same script. The seconds of the first start show that they were not lost.
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"seconds": 1e6}))
+    assert Path("lorenz96_enkf.nc").read_text() == "earlier work"
+    subprocess.run(["sbatch", "driver.sh"], cwd=job["folder"], check=True)
+    assert '"status": "completed"' in wait_for(job)
+    with assim.open_result(job["output"]) as result:
+        assert result.attrs["seconds"] > 1e6

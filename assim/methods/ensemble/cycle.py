@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from itertools import chain
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -66,6 +67,32 @@ def _move(
         raise naming_the_option(error, system) from error.__cause__
 
 
+def _member_of(row: int, states: Array, memories: list[Memory], noise: Array | None) -> tuple[Any, ...]:
+    own = slice(row, row + 1)
+    return states[own].copy(), memories[own], None if noise is None else noise[own].copy()
+
+
+def _move_one(system: System, space: StateSpace, member: tuple[Any, ...], k: int, number: int) -> Moved:
+    states, memories, noise = member
+    return _move(system, space, states, memories, noise, k, number)
+
+
+def _joined(parts: list[Moved]) -> Moved:
+    states, memories, failures = zip(*parts, strict=True)
+    return Moved(np.vstack(states), list(chain(*memories)), list(chain(*failures)))
+
+
+def _one_by_one(context: Context, space: Handle, block: tuple[Handle, ...], k: int, rows: range, lane: int) -> Handle:
+    """A block's step as a task for each member, which any worker may take."""
+    engine = context.engine
+    members = [engine.submit(_member_of, row, *block, lane=lane) for row in range(len(rows))]
+    moved = [
+        engine.submit(_move_one, context.shared, space, member, k, number, lane=None)
+        for member, number in zip(members, rows, strict=True)
+    ]
+    return engine.submit(_joined, moved, lane=lane)
+
+
 def _observe(space: StateSpace, states: Array, k: int, first: int) -> Array:
     return space.innovations(states, k, first)
 
@@ -86,7 +113,8 @@ def forecast(
     context.tally.steps += members if previous else 0
     rank = system.noise_rank(k)
     noise = draw_noise(engine, stream.at("error", k), members, rank, seen) if rank else [None] * len(rows)
-    if previous is None or not (memories or system.max_failures):
+    alone = previous is not None and not system.model.traits.vectorized and engine.is_costly(members)
+    if previous is None or not (memories or system.max_failures or alone):
         parts = [
             engine.submit(_advance, context.shared, space, previous and previous.parts[n], noise[n], k, own, lane=n)
             for n, own in enumerate(rows)
@@ -95,7 +123,9 @@ def forecast(
 
     kept = memories.parts if memories else [()] * len(rows)
     tasks = [
-        engine.submit(_move, context.shared, space, previous.parts[n], kept[n], noise[n], k, own.start, lane=n)
+        _one_by_one(context, space, (previous.parts[n], kept[n], noise[n]), k, own, n)
+        if alone
+        else engine.submit(_move, context.shared, space, previous.parts[n], kept[n], noise[n], k, own.start, lane=n)
         for n, own in enumerate(rows)
     ]
     moved = Blocks(engine, members, system.layout.size, engine.items(tasks, 0))

@@ -4,7 +4,7 @@ import dis
 import hashlib
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import CodeType
 from typing import Any
@@ -27,6 +27,8 @@ RULES = {"rules": 2}
 
 # Another processor rounds differently, which a model may magnify.
 CODE = ("the model", "the observation operator")
+_NOISY_STEPS = 3
+_NOISE_ALLOWED = 10.0
 
 
 def _digest(values: Array | None) -> dict[str, Any] | None:
@@ -62,20 +64,42 @@ def began_in_first_release(stored: Mapping[str, Any] | None) -> bool:
     return stored is not None and not RULES.keys() <= stored.keys()
 
 
-def of_code(system: System, within_bounds: bool = True) -> Fingerprint:
+def _by_field(system: System, vector: Array | None) -> dict[str, Any] | None:
+    """A large field would hide a change in a small one."""
+    return None if vector is None else {name: _digest(vector[own.span]) for name, own in system.layout.fields.items()}
+
+
+def of_code(system: System, first_release: bool = False) -> Fingerprint:
     """What the model and the observation operator make of one state. This runs on a worker."""
     state = system.background * (1 + 1e-3 * np.cos(np.arange(system.layout.size))) + 1e-6
-    member = None
-    if system.bounds and within_bounds:  # As a member, it stays within them between the model's calls too.
+    member, last = None, len(system.times) - 1
+    if system.bounds and not first_release:  # As a member, it stays within them between the model's calls too.
         state, member = system.bounds.clip(state, range(len(state))), 0
     first = int(next(iter(system.observed_times()), 0))
     batch = system.batches[first]
     try:
-        moved = system.advance(state[None], 1, member) if len(system.times) > 1 else None
+        if first_release or not last:
+            model = _digest(system.advance(state[None], 1, member) if last else None)
+        else:  # No restart of a later time is at hand.
+            later = () if system.memories or system.model.timeless else ((last + 1) // 2, last)
+            model = _of_steps(system, lambda k: system.advance(state[None], k, member)[0], sorted({1, *later}))
         seen = system.observe(state[None], batch, first) if batch else None
     except RunError:  # The run itself will say so, with the member.
         return {}
-    return {"the model": _digest(moved), "the observation operator": _digest(seen)}
+    return {"the model": model, "the observation operator": _digest(seen)}
+
+
+def _of_steps(system: System, step: Callable[[int], Array], times: list[int]) -> dict[str, Any]:
+    """With each field's `noise`: how far the model's answers to one input lie apart."""
+    answers = [step(1), step(1)]
+    answers += [step(1) for _ in range(0 if np.array_equal(answers[0], answers[1]) else _NOISY_STEPS)]
+    marks = {}
+    for k in times:
+        moved = answers[0] if k == 1 else step(k)
+        for name, field in system.layout.fields.items():
+            noise = float(np.linalg.norm(np.ptp([own[field.span] for own in answers], axis=0)))
+            marks[f"{name} at {k}"] = (_digest(moved[field.span]) or {}) | {"noise": noise}
+    return marks
 
 
 def of_method(method: Method) -> Fingerprint:
@@ -145,6 +169,8 @@ def of_problem(problem: Assembled) -> Fingerprint:
     for limits in system.constraints:
         probe = system.background + np.cos(np.arange(len(system.times)))[:, None] * 1e-3
         marks[f"the {limits.name}"] = _digest(limits.excess(probe))
+    if not problem.first_release:
+        marks |= _finer_marks(problem)
     return marks | {
         "the times": _digest(np.r_[to_numbers(system.times.values[:1]) % 1e6, system.times.lengths]),
         "the fields": {name: list(field.shape) for name, field in system.layout.fields.items()},
@@ -157,10 +183,29 @@ def of_problem(problem: Assembled) -> Fingerprint:
     }
 
 
+def _finer_marks(problem: Assembled) -> Fingerprint:
+    """Those that the first release did not take."""
+    system, marks = problem.system, dict[str, Any]()
+    if problem.rows.source.covariance is not None:
+        batches = filter(None, map(system.batches.__getitem__, system.observed_times().tolist()))
+        whitened = [batch.error.whiten(np.cos(np.arange(len(batch.rows)))) for batch in batches]
+        marks["the observations' covariance"] = _digest(np.concatenate([np.zeros(0), *whitened]))
+    if len(system.layout.fields) > 1:
+        probe, later = np.sin(1.0 + np.arange(system.layout.size)), system.model_error
+        roots = {"background error": system.background_error, "model error": later.roots[0] if later else None}
+        marks["the background of a field"] = _by_field(system, system.background)
+        for name, root in roots.items():
+            marks[f"the {name} of a field"] = _by_field(system, root.apply(probe) if root else None)
+    return marks
+
+
 def _same(key: str, before: Any, now: Any) -> bool:
-    if not all(isinstance(value, dict) and "probe" in value for value in (before, now)):
+    if not isinstance(before, dict) or not isinstance(now, dict):
         return bool(before == now)
-    slack = (1e-6 if key in CODE else 1e-11) * before["norm"]
+    if not all(isinstance(value.get("probe"), float) for value in (before, now)):
+        return before.keys() == now.keys() and all(_same(key, before[part], now[part]) for part in before)
+    noise = max(before.get("noise", 0.0), now.get("noise", 0.0))
+    slack = (1e-6 if key in CODE else 1e-11) * before["norm"] + _NOISE_ALLOWED * noise
     return before["shape"] == now["shape"] and all(abs(before[part] - now[part]) <= slack for part in ("probe", "norm"))
 
 

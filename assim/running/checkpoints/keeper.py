@@ -16,6 +16,8 @@ from assim.running.stopping import Stopped, StopRequest
 
 # The scheduler remembers every task that led to the members. Reloading them lets it forget.
 HISTORY_STEPS = 50
+_MOST_LOSSES = 3  # with no step between them
+_SETTLING_SECONDS = 1.0  # A node's workers don't all go at the same instant.
 
 
 class Keeper:
@@ -37,6 +39,7 @@ class Keeper:
         self._store = Checkpoints(folder, context.engine, STATE_TYPES | own_types(method), from_format_1)
         self._started = self._saved = time.perf_counter()
         self._steps, self._resuming = 0, resuming
+        self._rewind, self._has_checkpoint, self._losses = recorder.rewinder(), resuming, 0
 
     @property
     def seconds(self) -> float:
@@ -51,7 +54,25 @@ class Keeper:
         content = self._store.load()
         self._recorder.restore(content["recorded"])
         self._started -= manifest["seconds"]
+        self._rewind = self._recorder.rewinder()
         return self._method.revive(self._context, content["state"])
+
+    def recovered_state(self) -> Any:
+        """After a loss: the last checkpoint's, or None for the start."""
+        self._losses += 1
+        if self._losses > _MOST_LOSSES:
+            raise RunError(
+                "Workers died again and again before the next step was done. The model may crash its process, or "
+                "need more memory than a worker has."
+            )
+        time.sleep(_SETTLING_SECONDS)
+        self._rewind()
+        self._steps, self._context.tally.steps = HISTORY_STEPS, 0  # The next step is kept, in case losses go on.
+        self._context.engine.refresh()
+        return self._reloaded() if self._has_checkpoint else None
+
+    def _reloaded(self) -> Any:
+        return self._method.revive(self._context, self._store.load("state")["state"])
 
     def after_step(self, state: Any, progress: Progress) -> Any:
         """The state to go on from."""
@@ -73,6 +94,8 @@ class Keeper:
         self._saved, self._steps = time.perf_counter(), 0
         if not engine.workers:
             return state
+        self._rewind, self._has_checkpoint = self._recorder.rewinder(), True
+        self._losses = 0
         # The older checkpoint is gone, so nothing may depend on it any more.
         engine.refresh()
-        return self._method.revive(self._context, self._store.load("state")["state"])
+        return self._reloaded()
