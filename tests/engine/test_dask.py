@@ -94,9 +94,9 @@ def test_the_model_runs_in_each_worker_and_members_stay_there(client, tmp_path, 
     monkeypatch.setattr(client, "gather", counting_gather)
     assim.run(wide_problem(model, size), kind(members=members), client=client)
     assert {int(path.name) for path in tmp_path.iterdir()} == set(client.run(os.getpid).values())
-    *cycling, first_half, second_half = fetched
-    assert first_half == second_half == members * size // 2  # the final members, for the result
-    assert max(cycling) < 8 * size
+    blocks = 3 if kind is assim.LMEnKS else 2
+    assert fetched[-blocks:] == [members * size // blocks] * blocks  # the final members, for the result
+    assert max(fetched[:-blocks]) < 8 * size
 
 
 def test_a_run_leaves_nothing_on_the_cluster_even_with_no_garbage_collection(client):

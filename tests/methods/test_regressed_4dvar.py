@@ -128,6 +128,39 @@ def test_a_dense_linear_model_gets_the_smoothers_spread(members):
     assert result["ensemble"].sizes["member"] == members.get("members", 40)
 
 
+@pytest.mark.parametrize("variant", ["a bound", "mirrored", "less its mean", "an observed mean"])
+def test_what_a_sparse_pattern_does_not_cover_still_gets_its_spread(variant):
+    matrix, changes = 0.6 * np.eye(210) + 0.3 * np.eye(210, k=1), {}
+    matrix = {"mirrored": matrix[::-1], "less its mean": matrix - matrix.mean(axis=0)}.get(variant, matrix)
+    if variant == "an observed mean":
+        rows = linear_case(np.zeros(210), matrix).observations.table
+        rows = rows.assign(time_start=np.where(rows.index == rows.index[-1], 1, np.nan), statistic="mean")
+        changes["observations"] = assim.Observations(rows.drop(columns="std", errors="ignore"), std=0.7)
+    exact = assim.run(linear_case(np.zeros(210), matrix, **changes), assim.RTS())
+    changes |= {"bounds": {"x": (-50, None)}, "model_error": None} if variant == "a bound" else {}
+    if variant == "a bound":
+        exact = assim.run(linear_case(np.zeros(210), matrix, model_error=None), assim.RTS())
+    problem = linear_case(np.zeros(210), matrix, **changes)
+    result = assim.run(problem, assim.LMEnKS())
+    assert result.attrs["status"] == "converged"
+    spreads = flat(exact["analysis_spread"])
+    assert np.all(np.abs(flat(result["analysis"]) - flat(exact["analysis"])) <= 0.5 * spreads + 1e-9)
+    np.testing.assert_allclose(flat(result["analysis_spread"]), spreads, rtol=0.3, atol=1e-9)
+    assert result.attrs["model_runs"] == pytest.approx(problem.model.function.steps / 3)
+    assert result.attrs["model_runs"] < 600
+
+
+@ignoring
+@pytest.mark.parametrize("method", [assim.LM, assim.LMEnKS])
+def test_a_flat_valley_is_not_taken_for_the_minimum(method):
+    """Gauss-Newton steps grow by only a fifth each, on the way from 0.02 to the minimum near the root of 10."""
+    rows = assim.Observations({"time": [0], "index": 0, "value": 60.0}, std=10, operator=np.square)
+    problem = assim.Problem(model=abs, background=[0.02], background_error=assim.Diagonal(std=1), observations=rows)
+    result = assim.run(problem, method(first_guess="background", iterations=100))
+    assert result.attrs["status"] == "converged"
+    assert result["analysis"]["x"].item() == pytest.approx(10**0.5, abs=0.5)
+
+
 def test_smoothers_with_no_lag_warn_of_their_spread():
     problem = linear_case(np.zeros(40), 0.9 * np.eye(40), times=20)
     for method in (assim.EnKS(members=40), assim.LMEnKS(jacobian="ensemble", iterations=1)):

@@ -45,6 +45,7 @@ class VariationalState:
     gap: float = math.inf  # how far the cost is estimated to lie above its minimum, at most
     plan: Any = None  # what the solver has chosen and learnt
     growing: Growing | None = None  # until the window is whole. `search` then holds the best whole trajectory.
+    slowness: float = 1.0  # how many times as far as the last step the minimum may lie
     first_guess: str = ""
     steps: int = 0  # of the model, so far
 
@@ -210,7 +211,7 @@ class FourDVar(Damping, MaybeHuber, Method):
     def conclude(self, context: Context, state: VariationalState) -> Outcome:
         search, final = state.search, self.posterior(context, state)
         # The cost's excess is half the squared distance in the posterior's metric, which bounds each variable's.
-        distance = final.attrs.get("distance", math.sqrt(2 * state.gap))
+        distance = final.attrs["distance"] * state.slowness if "distance" in final.attrs else math.sqrt(2 * state.gap)
         attrs = {
             "cost": search.cost,
             "stop_reason": search.stop_reason,
@@ -341,6 +342,9 @@ class _Rule:
         # The Hessian is at least I, so damping hides at most this factor of the decrease on offer.
         on_offer = (1 + gamma**2) * line.decrease(line.best_factor)
         self.gap = gap if self.by_variable else max(gap, on_offer / (1 + gamma**2))
+        slowness = self._slowness(point, trial, line, factor, gamma)
+        self.state = replace(self.state, slowness=slowness)
+        self.gap *= (max(slowness / 4, 1.0) if self.by_variable else slowness) ** 2  # That one allows for 4 already.
         return Proposal(
             trial,
             trial.cost if trial else math.inf,
@@ -350,6 +354,19 @@ class _Rule:
             "small_decrease" if self._settled(point, trial, on_offer, details["tau"]) else "",
             details,
         )
+
+    def _slowness(self, point: Trajectory, trial: Trajectory | None, line: _Line, factor: float, gamma: float) -> float:
+        """Where the cost bends only 1 - r times as much as the Gauss-Newton model, later steps add up to r / (1 - r).
+
+        From r = 1 on, there is no minimum nearby.
+        """
+        modelled = factor**2 * (line.curvature - gamma**2 * line.squared_length) / 2
+        noise = self.state.precision.cost_noise(self.context.system, point.weighted)
+        if trial is None or self.context.first_release or not modelled > max(10 * noise, 1e-6):
+            return 1.0
+        rate = max(1 - (trial.cost - point.cost - factor * line.slope) / modelled, 0.5)
+        # Under heavy damping, the least error in the slope would pass for a bend.
+        return rate / max(1 - rate, 1e-3) if gamma <= 1 else 1.0
 
     def _settled(self, point: Trajectory, trial: Trajectory | None, on_offer: float, tau: float) -> bool:
         method, context = self.method, self.context

@@ -6,7 +6,7 @@ from assim.methods.variational.plan import is_small, rank_of
 from assim.methods.variational.reach import unplaced_count
 from assim.methods.variational.sampling import Sampling, plan_of
 
-_SLOPE_RUNS = 4
+SLOPE_RUNS = 4
 
 
 def runs_of(context: Context) -> float:
@@ -22,12 +22,15 @@ def runs_after_next(method: Sampling, context: Context, state: VariationalState)
     sampled = members + 4 + unplaced + (2 + unplaced) * max(len(plan.radii), 1)
     step, spread = {
         "exact": (exact, exact),
-        "direct": (measured + 2, measured + 1 + members + exact * is_small(system)),
+        "direct": (
+            measured + 2,
+            measured * bool(system.memories or system.calibration) + 2 + members + exact * is_small(system),
+        ),
         "regressed": (plan.samples + 1, plan.samples + 1),
         "adjoint": (1, 1),
     }.get(
         plan.kind,
-        (sampled, (2 if system.memories or system.calibration else 1) * members + 1 + exact * is_small(system)),
+        (sampled, (2 if system.memories or system.calibration else 1) * members + 2 + exact * is_small(system)),
     )
     start = 0 if state.search.rows else {"smoother": 3 * (step + 4), "growing": 2}.get(state.first_guess, 0)
-    return runs_of(context) + start * (not state.first_guess_cost) + step + 3 + spread + _SLOPE_RUNS
+    return runs_of(context) + start * (not state.first_guess_cost) + step + 3 + spread + SLOPE_RUNS

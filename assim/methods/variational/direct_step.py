@@ -57,7 +57,7 @@ class Secant:
         return Secant(self.observed + np.outer(step / (step @ step), missed), controls, innovations, False)
 
     def jacobian(self, problem: Linearized) -> "Jacobian":
-        """For a problem with no bounds."""
+        """For a point with no bound nearby."""
         lengths = _lengths(problem.system)
         used = np.flatnonzero(lengths)
         responses = Responses(self.observed[used] * _row_scales(problem.about), np.zeros((len(used), 0)), [])

@@ -24,10 +24,12 @@ from assim.support.arrays import Array
 from assim.support.random import Stream
 
 _UNCHANGED = 1e-4  # A fit that still predicts as well as this is kept.
+_SURE = 0.005  # Where a pattern leaves out a weak but global coupling, a random run shows little of its effect.
 _WRONG_TANGENT = 0.2
 _FIRST_DRAWS = 12
 _CLOSE = 0.1  # the step in each unknown's posterior standard deviations, on average, below which they are drawn
-_SLOWEST = 0.8  # Each later step is taken to be this part of the one before, as in a nearly flat valley.
+_SLOWEST = 0.98
+_USUAL_RATE = 0.8  # Each later step is taken to be at least this part of the one before, as in a nearly flat valley.
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,9 @@ class Window:
 
     @classmethod
     def of(cls, context: Context, problem: Linearized, precision: Precision, plan: Plan) -> "Window":
-        pattern = plan.slots and context.engine.submit(Pattern.of, context.shared, plan.slots, plan.scale)
+        pattern = (
+            None if plan.slots is None else context.engine.submit(Pattern.of, context.shared, plan.slots, plan.scale)
+        )
         return cls(context, problem, precision, plan, share_linearized(context, problem), pattern)
 
     @property
@@ -132,8 +136,9 @@ class Window:
             plan = replace(plan, spreads=drawn.spreads)
         if plan.spreads is not None:
             length = min(length, (1 + gamma**2) * _largest(solved.step.states, plan.spreads))
-        later = 1.0 if overshooting else _SLOWEST / (1 - _SLOWEST)
-        return plan, later * length + solved.residual + doubt_of(plan)
+        rate = min(max(length / plan.length if plan.length else 0.0, _USUAL_RATE), _SLOWEST)
+        later = 1.0 if overshooting else rate / (1 - rate)
+        return replace(plan, length=length), later * length + solved.residual + doubt_of(plan)
 
 
 class Assistant:
@@ -150,7 +155,7 @@ class Assistant:
     def distance(self, whole: bool) -> tuple[Plan, float]:
         """As `Window.distance_after`, where the regression is good enough to tell."""
         window = self._window
-        if not whole or window.context.system.bounds or doubt_of(window.plan) > NEAR / 2:
+        if not whole or window.context.system.bounds or doubt_of(window.plan) > _SURE:
             return window.plan, math.inf
         return window.distance_after(self._solved, window.problem.gamma)
 

@@ -98,12 +98,17 @@ class LMEnKS(Sampling):
 
     def planned(self, context: Context, state: VariationalState) -> VariationalState:
         system = context.system
-        if self.is_direct(system):
+        if self.is_direct(system) and self.may_go_on(context, replace(state, plan=Plan("direct"))):
             plan = Plan("direct")
         elif context.first_release or self.follows_the_thesis() or not system.observation_count:
             plan = Plan("ensemble")
         else:
-            plan = choose(context, self.differenced(context, state.search.point, state), state.precision, self.wishes())
+            plan = choose(
+                context,
+                self.differenced(context, state.search.point, state),
+                state.precision,
+                self.wishes(runs_of(context)),
+            )
         few = plan.kind == "direct" and 2 * system.noise_ranks().sum() < self.members
         if "first_guess" not in self.model_fields_set and (few or plan.kind in ("regressed", "adjoint", "assisted")):
             state = replace(state, first_guess="growing")

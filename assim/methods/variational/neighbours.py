@@ -110,7 +110,9 @@ class Pair:
                     slot[axis] = (moved[axis] - at[partner]) % self.slot_shape[axis]
             flat = np.ravel_multi_index(slot, total.shape) if slot else np.zeros(len(responding), int)
             np.add.at(total.reshape(-1), flat, response**2)
-        if self._mesh is not None:  # A mesh has no directions, so all nearer cells count too.
+        if self._mesh is not None:  # A mesh has no directions, so all nearer cells count too, and some further ones.
+            further = np.arange(total.shape[self._mesh]) * 2 // 3
+            total = np.maximum(total, total.take(further, self._mesh) / 100)
             total = np.flip(np.maximum.accumulate(np.flip(total, self._mesh), self._mesh), self._mesh)
         sharing = math.prod(size for axis, size in enumerate(self._target.shape) if axis not in self._partners)
         return np.broadcast_to(total / (max(len(probes), 1) * sharing), self.slot_shape)

@@ -23,6 +23,7 @@ Kind = Literal["exact", "direct", "regressed", "adjoint", "assisted", "ensemble"
 
 SMALL_RANK = 100  # Up to here, the linearized problem is solved as a whole.
 MOST_SLOTS = 200
+_DENSE = 12  # Up to this many elements a member, a run for each takes fewer runs in all than ensemble steps do.
 _TINY_RANK = 8  # Differencing this many costs less than finding out how far the model reaches.
 _PROBES, _MORE_PROBES = 8, 32
 _LEFT_OUT = {_PROBES: 1e-6, _MORE_PROBES: 1e-8}
@@ -32,7 +33,7 @@ _RADII = (1.0, 2.0, 4.0)  # times the distance that errors travel
 @dataclass(frozen=True)
 class Plan:
     kind: Kind
-    slots: list[Slots] | None = None
+    slots: list[Slots] | None = None  # empty for a regression on all elements
     scale: Array | None = None  # (n,), by which the regression perturbs each element
     samples: int = 0  # the perturbed runs of one regression
     radii: list[float] = field(default_factory=list)  # that it chose itself
@@ -41,6 +42,7 @@ class Plan:
     secant: Secant | None = None
     misfit: Misfit = Misfit(math.inf, math.inf)  # noqa: RUF009
     spreads: Array | None = None  # (K, n), the posterior's, once it is near
+    length: float = math.inf  # of the last step in those, in the variable that it moved most
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Wishes:
     members: int
     members_given: bool
     radius_given: bool
+    runs_left: float
 
 
 def rank_of(system: System) -> int:
@@ -92,17 +95,59 @@ def _has_adjoint(system: System) -> bool:
     return (system.model.has_adjoint or len(system.times) == 1) and not system.bounds and has_transpose(system)
 
 
+def probing_runs(system: System) -> float:
+    """The most that finding a pattern and a radius takes."""
+    return _MORE_PROBES * len(system.layout.fields) / max(len(system.times) - 1, 1) + 6
+
+
+def _can_regress(system: System) -> bool:
+    return has_transpose(system) and not system.calibration and len(system.times) > 1
+
+
+def _probed(context: Context, problem: Linearized, precision: Precision, plan: Plan, probes: int) -> Plan:
+    """The rows' running totals lie in no field, and so have no slots."""
+    system, slots = context.system, None
+    if not _can_regress(system):
+        return plan
+    scale = _scale(context, problem, precision) if plan.scale is None else plan.scale
+    if sum(own.span.stop - own.span.start for own in system.layout.fields.values()) == system.layout.size:
+        noise = precision.model_noise(np.abs(problem.about.forecasts).max(axis=0))
+        slots = probed_slots(context, problem, scale, noise, probes, MOST_SLOTS, _LEFT_OUT[probes])
+    return Plan("assisted", slots, scale, widened=probes == _MORE_PROBES)
+
+
+def _samples_for(width: int) -> int:
+    return width + 2 + width // 8
+
+
+def _dense(plan: Plan, most: float) -> Plan | None:
+    count = 0 if plan.scale is None else np.count_nonzero(plan.scale)
+    fits = plan.scale is not None and 0 < count <= most and len(plan.scale) <= 4 * most
+    return Plan("regressed", [], plan.scale, int(count), widened=True) if fits else None
+
+
+def for_spread(context: Context, problem: Linearized, precision: Precision, wishes: Wishes, plan: Plan) -> Plan | None:
+    """A linear model of the window, for a run whose steps came from none that is good enough."""
+    system = context.system
+    if len(system.times) == 1 and has_transpose(system):
+        return Plan("adjoint", scale=precision.moves(system))
+    if system.max_failures or wishes.runs_left < probing_runs(system) + wishes.members:
+        return None
+    plan = plan if plan.widened else _probed(context, problem, precision, plan, _MORE_PROBES)
+    most = min(_DENSE * wishes.members, wishes.runs_left - probing_runs(system) - wishes.members - context.engine.lanes)
+    width = width_of(plan.slots) if plan.slots else MOST_SLOTS
+    dense = _dense(plan, most)
+    if width < MOST_SLOTS and _samples_for(width) <= (dense.samples if dense else most):
+        return Plan("regressed", plan.slots, plan.scale, _samples_for(width))
+    return dense
+
+
 def with_slots(
     context: Context, problem: Linearized, precision: Precision, wishes: Wishes, plan: Plan, probes: int = _MORE_PROBES
 ) -> Plan:
     """The regression by itself if the model is local, and else its `fallback`."""
     system = context.system
-    in_fields = sum(own.span.stop - own.span.start for own in system.layout.fields.values()) == system.layout.size
-    if in_fields and has_transpose(system) and not system.calibration and len(system.times) > 1:
-        scale = _scale(context, problem, precision) if plan.scale is None else plan.scale
-        noise = precision.model_noise(np.abs(problem.about.forecasts).max(axis=0))
-        slots = probed_slots(context, problem, scale, noise, probes, MOST_SLOTS, _LEFT_OUT[probes])
-        plan = Plan("assisted", slots, scale, widened=probes == _MORE_PROBES)
+    plan = _probed(context, problem, precision, plan, probes)
     by_interval = not (system.memories or system.bounds or system.max_failures)
     if wishes.kind == "regressed" and not (plan.slots and by_interval):
         raise InputError(
@@ -111,9 +156,9 @@ def with_slots(
         )
     if plan.slots and by_interval:
         width = width_of(plan.slots)
-        samples = wishes.members if wishes.members_given else width + 2 + width // 8
+        samples = wishes.members if wishes.members_given else _samples_for(width)
         local = width < min(MOST_SLOTS, samples) and not wishes.radius_given
-        cheaper = wishes.members_given or not is_small(system) or samples < 2 * rank_of(system)
+        cheaper = wishes.members_given or samples < (2 * rank_of(system) if is_small(system) else system.layout.size)
         if wishes.kind == "regressed" or (local and cheaper):
             return replace(plan, kind="regressed", samples=samples)
     if plan.slots and not plan.widened and (wishes.members_given or not is_small(system)):
@@ -126,11 +171,14 @@ def fallback(context: Context, problem: Linearized, precision: Precision, wishes
     system = context.system
     if is_small(system) and not (wishes.members_given or wishes.radius_given):
         return Plan("exact")
+    free = not (wishes.members_given or wishes.radius_given or system.memories or system.bounds or system.max_failures)
+    if free and plan.slots != [] and (dense := _dense(plan, min(_DENSE * wishes.members, wishes.runs_left / 3))):
+        return dense
     radius = None if wishes.radius_given else probed_radius(context, problem, wishes.members)
     radii = [radius * factor for factor in _RADII] if radius else []
     if not (plan.slots or radii):
         return Plan("ensemble")
-    return Plan("assisted", plan.slots, plan.scale, wishes.members, radii, plan.widened)
+    return Plan("assisted", plan.slots or None, plan.scale, wishes.members, radii, plan.widened)
 
 
 def _scale(context: Context, problem: Linearized, precision: Precision) -> Array:
@@ -143,4 +191,5 @@ def _scale(context: Context, problem: Linearized, precision: Precision) -> Array
         for span in (own.span for own in context.system.layout.fields.values()):
             usual = scale[span].max() or reached[span].max()
             scale[span] = np.where((scale[span] == 0) & (reached[span] > 0), usual, scale[span])
+        scale = np.where(scale > 0, scale, reached)
     return scale

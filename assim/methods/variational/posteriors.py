@@ -8,10 +8,11 @@ import numpy as np
 
 from assim.methods.base import Context, Outcome
 from assim.methods.variational.base import NEAR, VariationalState
+from assim.methods.variational.budget import SLOPE_RUNS, runs_of
 from assim.methods.variational.drawn_posterior import drawn_posterior
 from assim.methods.variational.exact import exact_posterior, with_members
 from assim.methods.variational.linear_step import Window
-from assim.methods.variational.plan import is_small
+from assim.methods.variational.plan import for_spread, is_small
 from assim.methods.variational.reduced import Reduced
 from assim.methods.variational.responses import off_the_bounds
 from assim.methods.variational.sampling import ROOM, Sampling, plan_of
@@ -20,7 +21,7 @@ from assim.methods.variational.steps import measured_jacobian
 from assim.methods.variational.trajectory import Linearized, build
 from assim.methods.variational.whole_posterior import run_posterior, sampled_unknowns, unknowns_from
 
-_FOR_SPREAD = 0.5  # the part by which a regression may miss a fresh run
+_FOR_SPREAD = 0.3  # the part by which a regression may miss a fresh run
 
 
 def final_posterior(method: Sampling, context: Context, state: VariationalState) -> Outcome:
@@ -48,7 +49,21 @@ def _linear_posterior(method: Sampling, context: Context, state: VariationalStat
         outcome = exact_posterior(context, reduced, state, method.inflation != 1)
         outcome = replace(outcome, attrs={}) if regressed else outcome
         return with_members(context, reduced, best, outcome, members)
+    if window.tangents is None and method.radius is None and members <= system.noise_ranks().sum():
+        window = _regressed_anew(method, window)
     return None if window.tangents is None else drawn_posterior(context, window.tangents, state, members)
+
+
+def _regressed_anew(method: Sampling, window: Window) -> Window:
+    """With `tangents`, if a regression only for the spread is affordable and predicts a fresh run."""
+    context, precision = window.context, window.precision
+    problem = off_the_bounds(context, window.problem, ROOM * window.problem.tau * precision.moves(context.system))
+    if not (
+        plan := for_spread(context, problem, precision, method.wishes(runs_of(context) + SLOPE_RUNS + 1), window.plan)
+    ):
+        return window
+    fitted = Window.of(context, problem, precision, plan).linearized(context.stream.at("posterior"))
+    return fitted if fitted.plan.misfit.typical <= _FOR_SPREAD else window
 
 
 def _sampled_posterior(method: Sampling, context: Context, state: VariationalState, members: int) -> Outcome:
@@ -56,11 +71,13 @@ def _sampled_posterior(method: Sampling, context: Context, state: VariationalSta
     problem = Linearized(system, best, 0.0, precision.taus(system)[0], reach=precision.member_reach(system))
     stream, margins = context.stream.at("posterior"), ROOM * problem.tau * precision.moves(system)
     radii = (plan.radii[0], None) if plan.radii else method.radii()
-    if plan.radii:
+    whole = plan.kind == "direct" and (system.memories or system.calibration)
+    chosen = not (whole or method.radius or method.follows_the_thesis() or context.first_release)
+    if chosen and (plan.radii or members <= system.noise_ranks().sum()):
         context.record.warn(
             "chance",
-            f"No regression predicts this model well, so the spread comes from {members} members and a radius of "
-            f"{plan.radii[0]:.3g}. It may be too small: compare it with that of more members, or another radius.",
+            f"No linear model of the window could be had, so the spread comes from only {members} members. It may be "
+            "far too small or too large: compare it with that of more members, or of another radius.",
         )
     if not (system.memories or system.calibration):
         inside = system.with_room(best.states, margins if problem.reach is None else problem.reach)

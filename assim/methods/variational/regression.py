@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from assim.engine.base import Handle
+from assim.engine.ensemble import as_slice
 from assim.engine.pieces import Pieces
 from assim.errors import RunError
 from assim.linalg.row_regression import best_ridge, regress_rows
@@ -24,6 +25,7 @@ from assim.support.arrays import Array
 from assim.support.random import Stream
 
 _VALUES_A_TASK = 2**22
+_ROOM = 6.0
 _LEAST_RIDGE = 1e-9
 
 
@@ -35,8 +37,8 @@ class Samples(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SparseStep:
-    matrix: sparse.csr_array
+class MatrixStep:
+    matrix: sparse.csr_array | Array
 
     def forward(self, rows: Array) -> Array:
         return np.asarray(self.matrix @ rows.T).T
@@ -47,7 +49,10 @@ class SparseStep:
 
 @dataclass(frozen=True)
 class Pattern:
-    """The elements that each element depends on. Coefficients are one flat array, in the order of the `tables`."""
+    """The elements that each element depends on. Coefficients are one flat array, in the order of the `tables`.
+
+    With no slots, each may depend on all. Every element then has a run of its own, and the coefficients are the matrix.
+    """
 
     slots: list[Slots]
     tables: list[Array]
@@ -55,11 +60,18 @@ class Pattern:
 
     @classmethod
     def of(cls, system: System, slots: list[Slots], scale: Array) -> "Pattern":
-        return cls(slots, source_tables(system.layout, slots), scale)
+        return cls(slots, source_tables(system.layout, slots) if slots else [], scale)
+
+    def perturbations(self, stream: Stream, rows: range) -> Array:
+        if self.slots:
+            return stream.normal(rows, len(self.scale)) * self.scale
+        return (np.flatnonzero(self.scale)[as_slice(rows), None] == np.arange(len(self.scale))) * self.scale
 
     def fit(self, samples: Samples, before: Array | None) -> Array:
         """What the pattern leaves out is noise. Where that exceeds the change since `before`, fits are averaged."""
         units = np.append(np.where(self.scale > 0, self.scale, 1.0), 1.0)
+        if not self.slots:
+            return samples.outputs.T @ (samples.inputs / units[:-1] / units[:-1])
         inputs = np.zeros((len(units), len(samples.inputs)))
         np.divide(samples.inputs.T, units[:-1, None], out=inputs[:-1])
         fitted, row, entry = np.zeros(sum(table.size for table in self.tables)), 0, 0
@@ -75,13 +87,15 @@ class Pattern:
             fitted[entries] = (regress_rows(*given, ridge) * factors).ravel()
         return fitted
 
-    def steps(self, coefficients: list[Array]) -> list[SparseStep]:
+    def steps(self, coefficients: list[Array]) -> list[MatrixStep]:
+        if not self.slots:
+            return list(map(MatrixStep, coefficients))
         size = len(self.scale)
         # A masked cell has no coefficient, so any column serves for it.
         columns = np.minimum(np.concatenate([table.ravel() for table in self.tables]), np.int32(size - 1))
         widths = np.concatenate([np.full(len(table), table.shape[1]) for table in self.tables])
         starts = np.append(0, np.cumsum(widths)).astype(np.int32 if len(columns) < 2**31 else np.int64)
-        return [SparseStep(sparse.csr_array((own, columns, starts), (size, size))) for own in coefficients]
+        return [MatrixStep(sparse.csr_array((own, columns, starts), (size, size))) for own in coefficients]
 
 
 def _prior(slots: Slots) -> Array:
@@ -94,12 +108,15 @@ def _perturb_intervals(
 ) -> list[Samples]:
     system, about, found = problem.system, problem.about, []
     for k in times:
-        inputs = stream.at(k).normal(rows, system.layout.size) * pattern.scale
+        inputs, start, end = pattern.perturbations(stream.at(k), rows), about.states[k - 1], about.forecasts[k]
         try:
-            moved = system.advance(about.states[k - 1] + problem.tau * inputs, k, rows.start)
+            if system.bounds:  # A run that is clipped would give no derivative.
+                start = system.with_room(start, _ROOM * problem.tau * pattern.scale)
+                end = system.advance(start[None], k)[0]
+            moved = system.advance(start + problem.tau * inputs, k, rows.start)
         except RunError as error:
             raise naming_the_option(error, system) from error.__cause__
-        found.append(Samples(inputs, (moved - about.forecasts[k]) / problem.tau))
+        found.append(Samples(inputs, (moved - end) / problem.tau))
     return found
 
 
@@ -138,13 +155,13 @@ def fit_by_interval(
 ) -> Pieces:
     """From white perturbations of each interval's own start, so that no run waits for another."""
     engine, parts = context.engine, []
-    context.tally.steps += members * (len(context.system.times) - 1)
     for number, times in enumerate(groups := _groups(context, members)):
         whole = len(groups) % engine.lanes == 0  # Each lane then has whole intervals, and equally many.
         blocks = [
             engine.submit(_perturb_intervals, space, pattern, stream, times, rows, lane=number + lane)
             for lane, rows in enumerate([range(members)] if whole else engine.split(members))
         ]
+        context.tally.steps += len(times) * (members + len(blocks) * bool(context.system.bounds))
         parts += _fitted(context, pattern, blocks, before, times)
     return Pieces(engine, parts)
 

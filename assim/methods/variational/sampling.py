@@ -55,8 +55,15 @@ class Sampling(MaybeLocalized, Cycling):
         growth = min(iteration * math.log(self.growth), math.log(limit))
         return min(limit, round(self.members * math.exp(growth)))
 
-    def wishes(self) -> Wishes:
-        return Wishes(self.jacobian, self.members, "members" in self.model_fields_set, self.radius is not None)
+    def wishes(self, runs: float = 0.0) -> Wishes:
+        """When these `runs` are spoken for."""
+        return Wishes(
+            self.jacobian,
+            self.members,
+            "members" in self.model_fields_set,
+            self.radius is not None,
+            (self.max_runs or math.inf) - runs,
+        )
 
     def follows_the_thesis(self) -> bool:
         """Whether a setting is given that only the ensemble smoother has."""

@@ -40,7 +40,7 @@ def smoothed_posterior(
         stages = run_pass(context, problem, members, stream, "posterior")
         past = [Past(stage.analysis, stage.transform) for stage in stages]
         if lag is None:
-            warn_of_chance(context, past, "Give a spread_lag or a radius, or let jacobian be chosen")
+            warn_of_chance(context, past, "Give a radius")
         final, smoothed = past[-1].members, smooth_backwards(past, lag)
         updates = (narrowing_of(stage.forecast.tiles(), stage.analysis) for stage in stages if stage.transform)
         narrowing = math.prod(updates, start=np.ones(final.size)) if with_narrowing else None

@@ -6,16 +6,17 @@ from typing import Any, cast
 
 from assim.methods.base import Context
 from assim.methods.variational.base import NEAR, Solved, VariationalState, has_stalled
+from assim.methods.variational.budget import runs_after_next
 from assim.methods.variational.direct_step import Jacobian, Secant
 from assim.methods.variational.exact import exact_step
 from assim.methods.variational.linear_step import Assistant, Window, doubt_of
 from assim.methods.variational.localized_step import Geometry, localized_step
-from assim.methods.variational.plan import fallback, rank_of, with_slots
+from assim.methods.variational.plan import Plan, fallback, probing_runs, rank_of, with_slots
 from assim.methods.variational.reduced import Reduced
-from assim.methods.variational.responses import off_the_bounds
+from assim.methods.variational.responses import Room, off_the_bounds
 from assim.methods.variational.sampling import ROOM, Sampling, plan_of
 from assim.methods.variational.smoother_pass import combined_step, in_span, run_pass
-from assim.methods.variational.trajectory import Trajectory
+from assim.methods.variational.trajectory import Linearized, Trajectory
 from assim.support.random import Stream
 
 _OVERSHOT, _GOOD_RATIO = 0.6, 0.25  # of the last step's actual to its predicted decrease
@@ -59,7 +60,8 @@ def _direct_step(
 ) -> Solved:
     """The last Jacobian serves again while its steps gain much. Only a measured one can end the run."""
     plan, rows, system = plan_of(state), state.search.rows, context.system
-    keeps = not system.bounds and state.growing is None and system.noise_ranks().sum() >= _WORTH_KEEPING
+    unbound = not system.bounds or not Room.about(system, about, 1).times.size
+    keeps = unbound and state.growing is None and system.noise_ranks().sum() >= _WORTH_KEEPING
     if keeps and plan.secant and rows:
         secant, problem = plan.secant.moved_to(about), method.differenced(context, about, state)
         if secant.measured or rows[-1]["rho"] > _GOOD_RATIO:
@@ -78,18 +80,35 @@ def _linear_step(
 ) -> Solved:
     plan, rows, problem = plan_of(state), state.search.rows, method.differenced(context, about, state)
     window = Window.of(context, problem, state.precision, plan)
-    same_point = bool(rows) and not rows[-1]["accepted"] and window.covers
+    same_point = bool(rows) and not rows[-1]["accepted"] and rows[-1]["members"] > 0 and window.covers
+    if plan.slots == [] and window.covers and _gained_much(state):  # Measuring all anew can wait.
+        stale = window.with_fit(plan.fit).inner_solve(gamma)
+        if stale.gain > _GOOD_PART * about.cost:
+            return Solved(stale.step, {"tau": problem.tau, "members": 0})
     window = window.with_fit(plan.fit) if same_point else window.linearized(stream)
     solved = window.step(gamma, state.growing is None, overshooting=bool(rows) and rows[-1]["rho"] < _OVERSHOT)
     stalled = has_stalled(state.search) and solved.gap > NEAR**2 / 2
-    if plan.kind == "adjoint" or (doubt_of(solved.plan) <= _TRUSTED and not stalled) or method.max_runs:
+    if plan.kind == "adjoint" or (doubt_of(solved.plan) <= _TRUSTED and not stalled):
         return solved
-    # The step is still worth a trial. The next one comes from a wider pattern, or from the ensemble.
+    return solved._replace(plan=_better_plan(method, context, problem, replace(state, plan=solved.plan)))
+
+
+def _gained_much(state: VariationalState) -> bool:
+    return bool(state.search.rows) and state.search.rows[-1]["rho"] > _OVERSHOT and state.growing is None
+
+
+def _better_plan(method: Sampling, context: Context, problem: Linearized, state: VariationalState) -> Plan:
+    """After a poor fit: a wider pattern, or else another source, as far as the runs allow."""
+    plan, wishes = plan_of(state), method.wishes(runs_after_next(method, context, state))
+    if wishes.runs_left < probing_runs(context.system):
+        return plan
+    better = plan
     if not plan.widened:
-        return solved._replace(plan=with_slots(context, problem, state.precision, method.wishes(), plan))
-    if method.jacobian == "auto" and solved.plan.misfit.typical > _USABLE:
-        return solved._replace(plan=fallback(context, problem, state.precision, method.wishes(), plan))
-    return solved
+        better = with_slots(context, problem, state.precision, wishes, plan)
+    elif method.jacobian == "auto" and plan.misfit.typical > _USABLE:
+        better = fallback(context, problem, state.precision, wishes, plan)
+    needed = runs_after_next(method, context, replace(state, plan=better)) + 3  # This step's trial comes first.
+    return better if needed <= (method.max_runs or math.inf) else replace(plan, widened=True)
 
 
 def _ensemble_step(
