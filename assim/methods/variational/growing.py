@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from assim.methods.base import Context
 from assim.methods.variational.trajectory import Trajectory, try_build
 from assim.problem.system import System
 from assim.problem.whole_runs import by_time
+from assim.support.arrays import Array
 
 _BENT = 0.2  # the second difference of two runs from the prior, over their first
 _FEWEST_STAGES = 4  # if those runs fail
@@ -67,12 +69,17 @@ def _linear_for(context: Context, free_run: Trajectory) -> int:
     system, engine, intervals = context.system, context.engine, len(free_run.states) - 1
     errors = context.stream.at("linear").normal(range(1), int(system.noise_ranks().sum()))[0]
     context.tally.steps += 2 * intervals
-    runs = engine.fetch(
-        [engine.submit(try_build, context.shared, None, by_time(system, sign * errors), lane=sign) for sign in (1, -1)]
-    )
+    runs = [
+        engine.submit(try_build, context.shared, None, by_time(system, sign * errors), lane=sign > 0)
+        for sign in (1, -1)
+    ]
+    return int(context.call(_first_bent, free_run.states, runs))
+
+
+def _first_bent(system: System, centre: Array, runs: list[Any]) -> int:
     if not all(isinstance(run, Trajectory) for run in runs):
-        return math.ceil(intervals / _FEWEST_STAGES)
+        return math.ceil((len(centre) - 1) / _FEWEST_STAGES)
     units = np.where(system.error_scale > 0, system.error_scale, np.inf)
-    up, down = ((run.states - free_run.states) / units for run in runs)
+    up, down = ((run.states - centre) / units for run in runs)
     bent = np.linalg.norm(up + down, axis=1) > _BENT * np.linalg.norm(up - down, axis=1)
-    return max(int(bent.argmax()), 1) if bent.any() else intervals
+    return max(int(bent.argmax()), 1) if bent.any() else len(centre) - 1
