@@ -84,7 +84,7 @@ def linear(seeds):
 def water(seeds):
     rows = []
     for seed in seeds:
-        twin = ShallowWater(seed=seed)
+        twin = ShallowWater(side=12, seed=seed)
         result, runs = assim.run(twin.problem(), assim.LMEnKS(), seed=seed), twin.runs
         least = assim.run(twin.problem(), assim.LM(first_guess="background")).attrs["cost"]
         rows.append(figures(result, least, runs, twin.truth))
