@@ -208,7 +208,7 @@ def test_a_path_through_the_restart_is_not_missed():
 
 def test_a_linear_model_is_regressed_once():
     result = assim.run(linear_case(np.zeros(150), 0.5 * np.eye(150) + 0.3 * np.eye(150, k=1)), assim.LMEnKS())
-    assert np.diff(result["iterations"]["model_runs"]).max() == pytest.approx(3)
+    assert np.diff(result["iterations"]["model_runs"]).max() == pytest.approx(2)
 
 
 @pytest.mark.parametrize("variant", ["float32", "huber", "function", "members"])

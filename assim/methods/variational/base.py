@@ -168,12 +168,12 @@ class FourDVar(Damping, MaybeHuber, Method):
             states, controls = _moved(about, self.solve(context, about, 0.0, state, f"start {number}")[0])
         return best
 
-    def _best_trial(self, context: Context, states: Array, controls: Series) -> Trajectory | None:
-        """The cheaper of x + dx itself and the trajectory that the model gives from the new controls."""
+    def _best_trial(self, context: Context, states: Array, controls: Series, both: bool = True) -> Trajectory | None:
+        """The trajectory that the model gives from the new controls, or x + dx itself if that is cheaper."""
         engine, tasks = context.engine, []
         if self.reintegrate:
             tasks.append(engine.submit(try_build, context.shared, None, controls))
-        if states_are_free(context.system):
+        if states_are_free(context.system) and (both or not tasks):
             tasks.append(engine.submit(try_build, context.shared, states, None, lane=1))
         context.count_runs(len(tasks))
         trials = engine.fetch(tasks)
@@ -338,7 +338,10 @@ class _Rule:
         details |= {"times": len(point.states)} if self.state.first_guess == "growing" else {}
         line = _Line.along(step, point, gamma)
         factor = 1.0 if method.fixed_gamma else line.best_factor
-        trial = method._best_trial(self.context, *_moved(point, step.scaled(factor)))
+        # While a linear model predicts its steps well, a second trial would only cost a run.
+        rows = self.state.search.rows
+        sure = self.by_variable and self.state.growing is None and bool(rows) and rows[-1]["rho"] > 0.5
+        trial = method._best_trial(self.context, *_moved(point, step.scaled(factor)), both=not sure)
         # The Hessian is at least I, so damping hides at most this factor of the decrease on offer.
         on_offer = (1 + gamma**2) * line.decrease(line.best_factor)
         self.gap = gap if self.by_variable else max(gap, on_offer / (1 + gamma**2))
