@@ -94,7 +94,7 @@ def water(seeds):
 def far(seeds):
     """Waves cross a third of the basin in an interval. The ensemble step alone is that of the first release."""
     methods = {"no settings": assim.LMEnKS()}
-    methods |= {f"ensemble, radius {r}": assim.LMEnKS(jacobian="ensemble", radius=r) for r in (3, 6, 12, None)}
+    methods |= {f"ensemble, radius {r}": assim.LMEnKS(jacobian="ensemble", radius=r) for r in (6, 12, 24, None)}
     rows = {name: [] for name in methods}
     for seed in seeds:
         twin = ShallowWater(times=3, seed=seed, crossing=6)

@@ -298,7 +298,11 @@ WORKS = {
         "assim, 20 members": ours(lorenz63, "assim", 20),
         "scipy": ours(lorenz63, "scipy"),
     },
-    "qg": on_workers(experiment, "qg_4dvar", {"method.iterations": 5}),
+    "qg": on_workers(
+        experiment,
+        "qg_4dvar",
+        {"method": {"name": "lm_enks", "jacobian": "ensemble", "members": 100, "radius": 6000, "iterations": 5}},
+    ),
     "large_letkf": on_workers(experiment, "lorenz96_letkf", LETKF | {"model.size": 100_000, "time.cycles": 12}),
     "sweep": on_workers(sweep),
     "cycle": {"round trip": ours(round_trips), "assim": ours(trivial_cycles)},
