@@ -52,7 +52,9 @@ def test_a_dataset_and_a_compressed_file_give_the_files_rows(data, tmp_path, nam
     variables = [next(case["variable"] for case in answers(data) if case["file"] == name)]
     (tmp_path / "packed").write_bytes(gzip.compress(path.read_bytes(), 1))
     table = assim.read_observations(path, variables=variables)
-    for source in (tmp_path / "packed", xr.load_dataset(path, decode_timedelta=False)):
+    with netCDF4.Dataset(path) as file:  # xarray opens no number that is named like a dimension, as GTSPP has.
+        numbers = [key for key, own in file.variables.items() if key in file.dimensions and not own.ndim]
+    for source in (tmp_path / "packed", xr.load_dataset(path, decode_timedelta=False, drop_variables=numbers)):
         other = assim.read_observations(source, variables=variables)
         pd.testing.assert_frame_equal(other[list(table)], table, check_dtype=False)
 
