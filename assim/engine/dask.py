@@ -19,7 +19,7 @@ from distributed import Client, Future, KilledWorker, Scheduler, span, wait
 
 from assim.engine.allocator import return_freed
 from assim.engine.base import Engine, Handle, WorkLost
-from assim.engine.losses import RUN_LETTERS, losses_of
+from assim.engine.losses import watching
 from assim.engine.shipping import Packed, is_users_module, missing_module, pack
 from assim.engine.tasks import Call, detach, execute
 from assim.errors import ClusterError, InputError, RunError
@@ -47,8 +47,8 @@ class DaskEngine(Engine):
     ) -> None:
         self._expected = expected
         self._client, self._patience, self._advice = client, patience or WORKER_WAIT_SECONDS, advice
-        self._run = uuid.uuid4().hex[:RUN_LETTERS]
-        self._losses, self._known_losses = losses_of(client), math.inf
+        self._run = uuid.uuid4().hex[:12]
+        self._work_lost: threading.Event | None = None
         self._stepped, self._costly = math.nan, False
         self._counter = itertools.count()
         self._by_value: set[str] = set()
@@ -126,14 +126,15 @@ class DaskEngine(Engine):
 
     @contextmanager
     def watched(self) -> Iterator[None]:
-        self._known_losses = math.inf if self._loss else self._losses[self._run]
-        try:
-            yield
-        finally:
-            self._known_losses = math.inf
+        with watching(self._client, self._run) as lost:
+            self._work_lost = None if self._loss else lost
+            try:
+                yield
+            finally:
+                self._work_lost = None
 
     def _require_no_loss(self) -> None:
-        if self._losses[self._run] > self._known_losses:
+        if self._work_lost and self._work_lost.is_set():
             raise WorkLost
 
     def is_costly(self, count: int) -> bool:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import assim
+from assim.coupling.model import Roles
 from assim.models.qg import Channel
 from assim.state.layout import Layout, as_dataset
 from assim.state.times import Times
@@ -14,7 +15,7 @@ from assim.state.times import Times
 
 def advance(model, state, times):
     layout, axis = Layout(as_dataset(state, "state")), Times(times)
-    return model.bind(layout, axis).advance(layout.flatten(state, "state")[None], axis.interval(1))[0]
+    return model.bind(layout, axis, Roles()).advance(layout.flatten(state, "state")[None], axis.interval(1))[0]
 
 
 def lorenz63(t, v):
