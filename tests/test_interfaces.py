@@ -12,7 +12,8 @@ SOURCES = sorted(path for path in ROOT.rglob("*.py") if path.name != "__main__.p
 
 
 def is_private(name):
-    return name.startswith("_") and not name.startswith("__") and not name.endswith("_") and name != "_replace"
+    public = name in ("_replace", "_exit")  # in Python's own library
+    return name.startswith("_") and not name.startswith("__") and not name.endswith("_") and not public
 
 
 def foreign_names(path):
