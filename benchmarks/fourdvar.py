@@ -1,6 +1,7 @@
 """What LM-EnKS reaches with no settings, and in how many model runs. Usage: python benchmarks/fourdvar.py CASE [SEEDS]
 
 Cases: rings, linear, water, far, qg, qg_ten_days, calibrations, million. Seeds count from 101.
+The exact reference of far and qg takes many minutes for each seed.
 """
 
 import resource
