@@ -3,13 +3,16 @@
 python benchmarks/memory.py large   # 2 GB of members on four workers of 1.6 GB
 python benchmarks/memory.py fits    # 0.2 GB on the same
 python benchmarks/memory.py long    # 1,500 cycles
+python benchmarks/memory.py driver  # the driver alone, for several methods, windows and ensembles
 """
 
 import resource
+import subprocess
 import sys
 import tempfile
 import threading
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -66,5 +69,52 @@ def measure(size, members, cycles, workers):
         )
 
 
+def drift(x):
+    return 0.8 * x + 0.1 * np.sin(np.roll(x, 1, axis=1))
+
+
+METHODS = {
+    "enkf": lambda members: assim.EnKF(members=members, inflation=1.02),
+    "enks": lambda members: assim.EnKS(members=members, lag=2),
+    "cg_kf": lambda members: assim.CGKF(rank=members),
+    "lm_enks": lambda members: assim.LMEnKS(members=members, iterations=1, first_guess="background"),
+    "windows": lambda members: assim.LMEnKS(members=members, iterations=1, window=2, jacobian="ensemble"),
+}
+
+
+def status(name):
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{name}:")[1].split()[0])
+
+
+def driver(name, times, members, size=500_000):
+    """Its peak with the scheduler's, above its memory once the problem is stated and a small one has run. Linux only."""
+
+    def problem(size, times):
+        index, values = np.arange(50) * (size // 50), np.random.default_rng(0).normal(size=(times, 50))
+        return assim.Problem(
+            model=assim.models.Function(drift, takes="ensemble"),
+            background=np.zeros(size),
+            background_error=assim.Diagonal(std=1),
+            observations=assim.Observations.from_array(range(times), values, index=index, std=1),
+        )
+
+    warnings.simplefilter("ignore", assim.FitWarning)
+    with local_client(2) as client, tempfile.TemporaryDirectory() as scratch:
+        options = {"client": client, "output": Path(scratch) / "run.nc", "overwrite": True}
+        assim.run(problem(140_000, 2), assim.EnKF(members=2), **options).close()
+        case, start = problem(size, times), status("VmRSS")
+        Path("/proc/self/clear_refs").write_text("5")
+        assim.run(case, METHODS[name](members), **options).close()
+        above = status("VmHWM") - start
+    print(f"{name}, {times} times, {members} members: {above / 1e6:.0f} MB, or {above / (8 * size):.1f} states")
+
+
 if __name__ == "__main__":
-    measure(*CASES[sys.argv[1]])
+    if sys.argv[1] != "driver":
+        measure(*CASES[sys.argv[1]])
+    elif len(sys.argv) > 2:
+        driver(sys.argv[2], *map(int, sys.argv[3:]))
+    else:
+        for name in METHODS:
+            for sizes in (["6", "8"], ["24", "16"]):
+                subprocess.run([sys.executable, __file__, "driver", name, *sizes], check=True)

@@ -60,6 +60,22 @@ class Root(ABC):
         return self.colour(np.eye(self.rank))
 
 
+class Outline(Root):
+    """Stands in the driver for a root that only the workers hold."""
+
+    def __init__(self, root: Root) -> None:
+        self.rank, self.invertible = root.rank, root.invertible
+
+    def colour(self, white: Array) -> Array:
+        raise NotImplementedError
+
+    def transpose(self, vectors: Array) -> Array:
+        raise NotImplementedError
+
+    def variance(self) -> Array:
+        raise NotImplementedError
+
+
 class DiagonalRoot(Root):
     def __init__(self, std: Array) -> None:
         self.std = std

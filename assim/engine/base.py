@@ -5,7 +5,12 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeAlias
+
+import numpy as np
+
+from assim.errors import RunError
 
 # A value wherever the engine keeps it. Handles, and lists of them, may be arguments of tasks.
 Handle: TypeAlias = Any
@@ -13,6 +18,9 @@ Handle: TypeAlias = Any
 
 class WorkLost(Exception):
     """Results were lost with a worker. Made again, they need not be those that later steps were built on."""
+
+    def __init__(self, fault: RunError) -> None:
+        self.fault = fault  # to end the run with, if it goes on like this
 
 
 class Engine(ABC):
@@ -22,8 +30,11 @@ class Engine(ABC):
     workers: int
     task_memory = math.inf  # the bytes that one task may use
 
-    def refresh(self, ensemble_bytes: int | None = None) -> None:
-        """Fit the lanes to the workers that there are now, and to the ensemble. Ensembles must then be cut anew."""
+    def refresh(self, ensemble_bytes: int | None = None, useful_lanes: int | None = None) -> None:
+        """Fit the lanes to the workers that there are now, and to the ensemble. Ensembles must then be cut anew.
+
+        There are more than the `useful_lanes` only if the memory needs it. Both arguments hold until given again.
+        """
         return
 
     def outdated(self) -> bool:
@@ -39,12 +50,17 @@ class Engine(ABC):
         yield
 
     @contextmanager
-    def watched(self) -> Iterator[None]:
-        """From now on, `fetch` raises `WorkLost` once any result is lost."""
+    def attended(self) -> Iterator[None]:
+        """Follow what happens to the workers, so that a wait that is of no use ends with its cause."""
         yield
 
-    def is_costly(self, count: int) -> bool:
-        """Call it before each step of `count` members. Whether the last took so long that each should be a task."""
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """From now on, lanes prefer their workers, and `fetch` raises `WorkLost` once any result is lost."""
+        yield
+
+    def can_queue(self) -> bool:
+        """Whether tasks may go to whichever worker is free."""
         return False
 
     def everywhere(self, function: Callable[[], None]) -> None:
@@ -59,12 +75,12 @@ class Engine(ABC):
         """
 
     @abstractmethod
-    def share(self, value: Any) -> Handle:
-        """Hand over a value that many tasks need."""
+    def share(self, value: Any, by_way_of: Path | None = None) -> Handle:
+        """Hand over a value that many tasks need. A large one may go `by_way_of` a new file that all workers see."""
 
     @abstractmethod
-    def submit(self, function: Callable[..., Any], *args: Any, lane: int | None = 0) -> Handle:
-        """Start a task, and return without waiting for it. With no `lane`, it goes to any worker that is free."""
+    def submit(self, function: Callable[..., Any], *args: Any, lane: int | range | None = 0) -> Handle:
+        """Start a task, and return without waiting for it. It goes to one `lane`, to any of several, or to any."""
 
     @abstractmethod
     def derive(self, values: int, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
@@ -73,6 +89,30 @@ class Engine(ABC):
     @abstractmethod
     def fetch(self, handles: Sequence[Handle]) -> list[Any]:
         """Wait for the results of submitted tasks, and bring them here."""
+
+    def ask(self, function: Callable[..., Any], *args: Any) -> Any:
+        """The result of one task."""
+        return self.fetch([self.submit(function, *args)])[0]
+
+    def get(self, handle: Handle) -> Any:
+        """The value of any handle, submitted or derived."""
+        return handle
+
+    def item(self, value: Handle, key: Any) -> Handle:
+        """`value[key]`, taken inside the tasks that use it."""
+        return self.derive(0, operator.getitem, value, key)
+
+    def attribute(self, value: Handle, name: str) -> Handle:
+        """The same for an attribute."""
+        return self.derive(0, getattr, value, name)
+
+    def rechunk(self, parts: list[Handle], before: list[int], after: list[int], axis: int) -> list[Handle]:
+        """A matrix in parts of the lengths `after` along `axis`, from `parts` of those `before` along the other."""
+        return np.split(np.concatenate(parts, 1 - axis), np.cumsum(after)[:-1], axis)
+
+    def all_see(self, path: Path) -> bool:
+        """Whether it exists for every worker."""
+        return all(self.fetch([self.submit(Path.exists, path, lane=lane) for lane in range(max(self.workers, 1))]))
 
     def items(self, tasks: Sequence[Handle], index: int) -> list[Handle]:
         """One item of each lane's result, as a value of its own, so that its users need not fetch the rest."""
@@ -90,10 +130,10 @@ class InProcess(Engine):
     lanes = 1
     workers = 0
 
-    def share(self, value: Any) -> Handle:
+    def share(self, value: Any, by_way_of: Path | None = None) -> Handle:
         return value
 
-    def submit(self, function: Callable[..., Any], *args: Any, lane: int | None = 0) -> Handle:
+    def submit(self, function: Callable[..., Any], *args: Any, lane: int | range | None = 0) -> Handle:
         return function(*args)
 
     def derive(self, values: int, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:

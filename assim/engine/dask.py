@@ -4,7 +4,6 @@ import asyncio
 import concurrent.futures
 import itertools
 import math
-import pickle
 import threading
 import time
 import uuid
@@ -12,23 +11,24 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
 from dask.base import annotate, get_annotations
-from distributed import Client, Future, KilledWorker, Scheduler, span, wait
+from distributed import Client, Future, KilledWorker, futures_of, span, wait
 
 from assim.engine.allocator import return_freed
 from assim.engine.base import Engine, Handle, WorkLost
-from assim.engine.losses import watching
-from assim.engine.shipping import Packed, is_users_module, missing_module, pack
+from assim.engine.shipping import Packed, is_users_module, missing_module, pack, pack_into, unpack
 from assim.engine.tasks import Call, detach, execute
+from assim.engine.watch import Watch, described_workers
 from assim.errors import ClusterError, InputError, RunError
 
 # Below this many numbers, moving all of them costs less than scheduling tasks to cut them up.
 INLINE_VALUES = 2**20
 WORKER_WAIT_SECONDS = 120.0
 _POLL_SECONDS = 1.0
-_COSTLY_SECONDS = 0.1  # of one member's step: some tens of times what its own tasks cost
 # A task holds several copies of its part, and Dask needs room to spill the others.
 _PARTS_IN_MEMORY = 16
 
@@ -48,12 +48,12 @@ class DaskEngine(Engine):
         self._expected = expected
         self._client, self._patience, self._advice = client, patience or WORKER_WAIT_SECONDS, advice
         self._run = uuid.uuid4().hex[:12]
-        self._work_lost: threading.Event | None = None
-        self._stepped, self._costly = math.nan, False
+        self._watch, self._watching = Watch(client, self._run), False
         self._counter = itertools.count()
         self._by_value: set[str] = set()
-        self._ensemble_bytes, self._looked, self._lost_workers = 0, 0.0, False
+        self._ensemble_bytes, self._looked, self._reassigned = 0, 0.0, False
         self._addresses: list[str] = []
+        self._useful_lanes: int | None = None
         self._loss = ""  # what a lost worker means, while the lanes are pinned
         # Otherwise Dask opens a span each time it has been idle, and keeps the metrics of every one.
         with span("assim"):
@@ -71,11 +71,10 @@ class DaskEngine(Engine):
                 raise ClusterError(f"The cluster had no workers after {self._patience:g} seconds. {advice}".strip())
             time.sleep(0.1)
         self._looked = time.monotonic()
-        self._lost_workers |= not set(self._addresses) <= set(threads)
         return dict(threads)
 
     def _task_memory(self) -> float:
-        described = self._client.scheduler_info()["workers"].values()
+        described = described_workers(self._client).values()
         return min(
             (own["memory_limit"] / own["nthreads"] for own in described if own["memory_limit"]), default=math.inf
         )
@@ -90,10 +89,11 @@ class DaskEngine(Engine):
             time.sleep(_POLL_SECONDS)
         return threads
 
-    def refresh(self, ensemble_bytes: int | None = None) -> None:
+    def refresh(self, ensemble_bytes: int | None = None, useful_lanes: int | None = None) -> None:
         if self._loss:
             return
-        self._ensemble_bytes = self._ensemble_bytes if ensemble_bytes is None else ensemble_bytes
+        if ensemble_bytes is not None:
+            self._ensemble_bytes, self._useful_lanes = ensemble_bytes, useful_lanes
         threads = self._enough_threads() if ensemble_bytes else self._threads()
         turns = range(max(threads.values()))
         self._addresses = [address for turn in turns for address in sorted(threads) if turn < threads[address]]
@@ -104,9 +104,15 @@ class DaskEngine(Engine):
                 f"The members alone would need about {ensemble_bytes / 1e9:,.1f} GB, but the workers have "
                 f"{total / 1e9:,.1f} GB in all. Use more or larger workers, or fewer members."
             )
-        share = self._ensemble_bytes / len(self._addresses)
-        self.lanes = len(self._addresses) * max(1, math.ceil(_PARTS_IN_MEMORY * share / self.task_memory))
-        self.workers = len(threads)
+        parts, threads_in_all = (
+            math.ceil(_PARTS_IN_MEMORY * self._ensemble_bytes / self.task_memory),
+            len(self._addresses),
+        )
+        if parts > threads_in_all:
+            self.lanes = threads_in_all * math.ceil(parts / threads_in_all)
+        else:
+            self.lanes = max(parts, min(threads_in_all, self._useful_lanes or threads_in_all))
+        self.workers, self._reassigned = len(threads), False
         if self.lanes > len(self._addresses):
             self._client.run(return_freed, on_error="ignore")  # a worker may be gone by now
 
@@ -125,24 +131,26 @@ class DaskEngine(Engine):
             leases.clear()
 
     @contextmanager
+    def attended(self) -> Iterator[None]:
+        with self._watch.listening():
+            yield
+
+    @contextmanager
     def watched(self) -> Iterator[None]:
-        with watching(self._client, self._run) as lost:
-            self._work_lost = None if self._loss else lost
-            try:
-                yield
-            finally:
-                self._work_lost = None
+        self._watch.lost.clear()
+        self._watching = True
+        try:
+            self._look_after_workers()
+            yield
+        finally:
+            self._watching = False
 
     def _require_no_loss(self) -> None:
-        if self._work_lost and self._work_lost.is_set():
-            raise WorkLost
+        if self._watching and self._watch.lost.is_set() and not self._loss:
+            raise WorkLost(self._watch.fault())
 
-    def is_costly(self, count: int) -> bool:
-        before, self._stepped = self._stepped, time.monotonic()
-        seconds = (self._stepped - before) / math.ceil(count / self.lanes)
-        # Steps may be submitted ahead of their results, so a short wait says nothing.
-        self._costly |= seconds > _COSTLY_SECONDS and count > self.lanes
-        return self._costly and not self._loss
+    def can_queue(self) -> bool:
+        return not self._loss
 
     def everywhere(self, function: Callable[[], None]) -> None:
         with suppress(OSError, RuntimeError):  # The cluster may be why the run ends.
@@ -151,19 +159,31 @@ class DaskEngine(Engine):
     def outdated(self) -> bool:
         if self._loss:
             return False
-        return time.monotonic() - self._looked > _POLL_SECONDS and set(self._threads()) != set(self._addresses)
+        due = time.monotonic() - self._looked > _POLL_SECONDS
+        return self._reassigned or (due and set(self._threads()) != set(self._addresses))
 
-    def share(self, value: Any) -> Handle:
+    def share(self, value: Any, by_way_of: Path | None = None) -> Handle:
         # A task, unlike scattered data, can be run again if its worker is lost.
         while True:
-            payload = self.submit(bytes, pack(value, self._by_value))
-            checks = [self.submit(missing_module, payload, lane=lane) for lane in range(self.workers)]
-            absent = next(filter(None, self.fetch(checks)), None)
+            if by_way_of:
+                payload: Handle = pack_into(by_way_of, value, self._by_value)
+            else:
+                payload = self.submit(bytes, pack(value, self._by_value))
+            absent = self._missing_module(payload)
             if absent is None:
-                return self.submit(pickle.loads, payload)
+                return self.submit(unpack, payload)
             if absent in self._by_value or not is_users_module(absent):
                 raise InputError(f"A worker can't import '{absent}', which the problem needs. Install it there.")
             self._by_value.add(absent)
+
+    def _missing_module(self, payload: Handle) -> str | None:
+        """A check whose worker goes is left out. One that joins later has none either."""
+        checks = {own: self._submit(missing_module, (payload,), workers=[own]) for own in self._threads()}
+        while not self._ended(list(checks.values())):
+            present = self._threads()
+            checks = {address: check for address, check in checks.items() if address in present}
+            checks = checks or {own: self._submit(missing_module, (payload,), workers=[own]) for own in present}
+        return next(filter(None, self.fetch(list(checks.values()))), None)
 
     def _submit(self, function: Callable[..., Any], args: tuple[Any, ...], **placement: Any) -> Future:
         # Dask would send a function of the user's by its name, which the workers don't know.
@@ -175,38 +195,77 @@ class DaskEngine(Engine):
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(execute, call, *futures, key=key, **placement)
 
-    def submit(self, function: Callable[..., Any], *args: Any, lane: int | None = 0) -> Handle:
-        if lane is None:
+    def submit(self, function: Callable[..., Any], *args: Any, lane: int | range | None = 0) -> Handle:
+        # What is made before the steps begin outlives any loss, and so must be able to run again anywhere.
+        if lane is None or not (self._watching or self._loss):
             return self._submit(function, args)
-        address = self._addresses[lane % len(self._addresses)]
-        return self._submit(function, args, workers=[address], allow_other_workers=not self._loss)
+        lanes = lane if isinstance(lane, range) else [lane]
+        addresses = list({self._addresses[own % len(self._addresses)] for own in lanes})
+        return self._submit(function, args, workers=addresses, allow_other_workers=not self._loss)
 
     def derive(self, values: int, function: Callable[..., Any], *args: Any, lane: int = 0) -> Handle:
         return Call(function, args) if values < INLINE_VALUES else self.submit(function, *args, lane=lane)
 
+    def get(self, handle: Handle) -> Any:
+        if isinstance(handle, Call):
+            return self.ask(handle.function, *handle.args)
+        return self.fetch([handle])[0] if isinstance(handle, Future) else handle
+
+    def rechunk(self, parts: list[Handle], before: list[int], after: list[int], axis: int) -> list[Handle]:
+        """By Dask's own all-to-all, which needs a task for each part and none for each piece."""
+        import dask.array
+
+        name, whole = f"parts-{self._run}{next(self._counter):020x}", (sum(after),)
+        sources = [
+            part if isinstance(part, Future) else self.submit(np.asarray, part, lane=lane)
+            for lane, part in enumerate(parts)
+        ]
+        graph = {(name, *((n, 0) if axis else (0, n))): source for n, source in enumerate(sources)}
+        matrix = dask.array.Array(graph, name, (tuple(before), whole) if axis else (whole, tuple(before)), float)
+        with annotate(span=self._span):
+            cut = matrix.rechunk({axis: tuple(after), 1 - axis: -1}, block_size_limit=1, method="p2p")
+            outputs = sorted(futures_of(self._client.persist(cut)), key=lambda future: future.key[1:])
+        # It starts again if a worker leaves. With the `sources` gone by then, the model would run again unnoticed.
+        while not self._ended(outputs):
+            pass
+        return outputs
+
+    def _ended(self, futures: list[Future], when: str = "ALL_COMPLETED") -> bool:
+        """After a short wait at most."""
+        try:
+            with self._client.as_current():
+                wait(futures, _POLL_SECONDS, when)
+        except TimeoutError:
+            self._look_after_workers()
+            return False
+        return True
+
     def _look_after_workers(self) -> None:
-        """Dask itself would wait for ever on a cluster that has, or for a moment had, no workers."""
-        if self._loss:
-            if lost := set(self._addresses) - set(self._client.nthreads()):
-                raise ClusterError(f"The worker {min(lost)} is gone. {self._loss}")
-            return
-        self._threads()
-        if self._lost_workers:
-            self._client.run_on_scheduler(_unpin, self._run)
+        """Dask itself would wait for ever on a cluster that has no workers, or none that can work."""
+        self._watch.require_hope()
+        self._require_no_loss()
+        present = self._client.nthreads() if self._loss else self._threads()
+        for lane, address in enumerate(self._addresses):
+            if address not in present:
+                if self._loss:
+                    raise ClusterError(f"The worker {address} is gone. {self._loss}")
+                self._addresses[lane] = min(present, key=lambda own: self._addresses.count(own) / present[own])
+                self._reassigned = True
 
     def fetch(self, handles: Sequence[Handle]) -> list[Any]:
         gathering = self._client.gather(list(handles), asynchronous=True)
         pending = asyncio.run_coroutine_threadsafe(gathering, cast(Any, self._client.loop).asyncio_loop)
         try:
             while not concurrent.futures.wait([pending], _POLL_SECONDS).done:
-                self._require_no_loss()
                 self._look_after_workers()
             self._require_no_loss()
-            return list(pending.result())
+            results = list(pending.result())
         except KilledWorker as error:
-            raise _killed(error) from error
+            raise self._watch.fault() from error
         finally:
             pending.cancel()
+        self._watch.progressed()
+        return results
 
     def each(self, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, Any] | None]:
         # Dask blames a worker's death on every task that was sent to it. Only one that ran alone is to blame.
@@ -232,11 +291,7 @@ class DaskEngine(Engine):
                 running[self._submit(function, args)] = index, args
             if not running:
                 return
-            try:
-                with self._client.as_current():
-                    wait(list(running), _POLL_SECONDS, "FIRST_COMPLETED")
-            except TimeoutError:
-                self._look_after_workers()
+            self._ended(list(running), "FIRST_COMPLETED")
             yield None
             for future in [future for future in running if future.done()]:
                 try:
@@ -257,18 +312,3 @@ class _Lease:
 
 async def _in_thread(function: Callable[[], None]) -> None:
     await asyncio.to_thread(function)
-
-
-def _unpin(run: str, dask_scheduler: Scheduler) -> None:
-    """After a moment with no workers, Dask leaves a task waiting for its lost worker, although others are allowed."""
-    stuck = [task for task in dask_scheduler.unrunnable if run in str(task.key)]
-    for task in stuck:
-        task.worker_restrictions = None
-    dask_scheduler.transitions({task.key: "processing" for task in stuck}, f"assim-unpin-{time.time()}")
-
-
-def _killed(error: KilledWorker) -> RunError:
-    return RunError(
-        f"Workers died again and again in the task {error.task}. The model may crash its process, or "
-        "need more memory than a worker has."
-    )

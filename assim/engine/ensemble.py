@@ -1,29 +1,21 @@
 """An ensemble (N, n) on an engine: in blocks of members for the model, in tiles of the state for updates."""
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from assim.engine.base import Engine, Handle
+from assim.engine.exchange import as_slice, piece, recut
+from assim.engine.held import Pieces
 from assim.linalg.transform import Transform
 from assim.problem.bounds import Bounds
 from assim.state.member_files import MemberFiles
 from assim.support.arrays import Array, plain
 
-_DOWNLOAD_VALUES = 2**21
 _ONE_TASK_VALUES = 2**16
-
-
-def as_slice(part: range) -> slice:
-    return slice(part.start, part.stop)
-
-
-def _piece(part: Array, key: Any) -> Array:
-    """A copy, since a view would keep the whole part in memory."""
-    return part[key].copy()
 
 
 @dataclass(frozen=True)
@@ -38,18 +30,15 @@ class _Parts:
         """Whether a pass over all of it takes less time than scheduling a second task."""
         return self.members * self.size < _ONE_TASK_VALUES
 
-    def _recut(self, axis: int) -> list[Handle]:
-        """The same numbers, cut along `axis` instead of the other one."""
-        engine, values = self.engine, self.members * self.size
-        if engine.lanes == 1:
-            return self.parts
-        recut = []
-        for lane, cut in enumerate(engine.split(self.size if axis else self.members)):
-            key = (slice(None), as_slice(cut)) if axis else as_slice(cut)
-            pieces = [engine.derive(values, _piece, part, key, lane=source) for source, part in enumerate(self.parts)]
-            # Joining is left to the task that needs the result, which saves keeping a copy.
-            recut.append(engine.derive(0, np.concatenate, pieces, 1 - axis, lane=lane))
-        return recut
+    @property
+    def rows(self) -> list[range]:
+        """Those of each block."""
+        return self.engine.split(self.members)
+
+    @property
+    def columns(self) -> list[range]:
+        """Those of each tile."""
+        return self.engine.split(self.size)
 
 
 class Blocks(_Parts):
@@ -62,23 +51,29 @@ class Blocks(_Parts):
         parts = [engine.submit(np.asarray, members[as_slice(part)], lane=lane) for lane, part in enumerate(rows)]
         return cls(engine, len(members), members.shape[1], parts)
 
-    @property
-    def rows(self) -> list[range]:
-        return self.engine.split(self.members)
+    @classmethod
+    def cut(cls, engine: Engine, matrix: Handle, members: int, size: int) -> "Blocks":
+        """From a `matrix` that one worker holds."""
+        if len(rows := engine.split(members)) == 1:
+            return cls(engine, members, size, [matrix])
+        return cls(engine, members, size, [engine.derive(members * size, piece, matrix, as_slice(own)) for own in rows])
+
+    def whole(self) -> Handle:
+        """All members, for one task."""
+        return self.parts[0] if len(self.parts) == 1 else self.engine.derive(0, np.concatenate, self.parts)
+
+    def mapped(self, function: Callable[..., Array], *args: Any) -> "Blocks":
+        """With `function(*args, block)`, a cheap step, in place of each block."""
+        engine, values = self.engine, self.members * self.size
+        parts = [engine.derive(values, function, *args, part, lane=lane) for lane, part in enumerate(self.parts)]
+        return Blocks(engine, self.members, self.size, parts)
 
     def tiles(self) -> "Tiles":
-        return Tiles(self.engine, self.members, self.size, self._recut(axis=1))
+        return Tiles(self.engine, self.members, self.size, recut(self.engine, self.parts, self.rows, self.columns, 1))
 
-    def download(self) -> Iterator[Array]:
-        """The members, a few at a time."""
-        engine, height = self.engine, max(1, _DOWNLOAD_VALUES // self.size)
-        for lane, (part, rows) in enumerate(zip(self.parts, self.rows, strict=True)):
-            block = engine.submit(np.asarray, part, lane=lane)
-            if len(rows) <= height or not engine.workers:
-                yield engine.fetch([block])[0]
-                continue
-            for start in range(0, len(rows), height):
-                yield engine.fetch([engine.submit(operator.getitem, block, slice(start, start + height), lane=lane)])[0]
+    def counted(self) -> tuple[int, Pieces]:
+        """As a result takes them."""
+        return self.members, Pieces(self.engine, self.parts)
 
 
 @dataclass(frozen=True)
@@ -87,12 +82,8 @@ class Tiles(_Parts):
 
     known: list[Handle] | None = None  # each part's moments, where making it gave them
 
-    @property
-    def columns(self) -> list[range]:
-        return self.engine.split(self.size)
-
     def blocks(self) -> Blocks:
-        return Blocks(self.engine, self.members, self.size, self._recut(axis=0))
+        return Blocks(self.engine, self.members, self.size, recut(self.engine, self.parts, self.columns, self.rows, 0))
 
     def moment_parts(self) -> list[Handle]:
         """The mean and the standard deviation (2, columns) of each tile."""
@@ -122,16 +113,19 @@ class Tiles(_Parts):
         )
 
 
-def moments(*ensembles: Tiles) -> list[Array]:
-    """The mean and standard deviation (2, n) of each ensemble, in one round trip."""
+def moments(*ensembles: Tiles) -> Handle:
+    """A list with the mean and the standard deviation (2, n) of each ensemble, on one worker."""
     engine = ensembles[0].engine
-    own = [tiles.moment_parts() for tiles in ensembles]
-    by_lane = [list(parts) for parts in zip(*own, strict=True)]
-    if ensembles[0].small:
-        fetched = engine.fetch([engine.submit(list, by_lane)])[0]
-    else:
-        fetched = engine.fetch([engine.submit(list, parts, lane=lane) for lane, parts in enumerate(by_lane)])
-    return fetched[0] if len(fetched) == 1 else [np.hstack(parts) for parts in zip(*fetched, strict=True)]
+    by_lane = [list(parts) for parts in zip(*(tiles.moment_parts() for tiles in ensembles), strict=True)]
+    if len(by_lane) == 1:
+        return engine.submit(list, by_lane[0])
+    if not ensembles[0].small:
+        by_lane = [engine.submit(list, parts, lane=lane) for lane, parts in enumerate(by_lane)]
+    return engine.submit(_side_by_side, by_lane, lane=-1)
+
+
+def _side_by_side(by_lane: list[list[Array]]) -> list[Array]:
+    return [np.hstack(parts) for parts in zip(*by_lane, strict=True)]
 
 
 def _update(tile: Array, transform: Transform, in_place: bool) -> tuple[Array, Array, Array]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from assim.engine.base import Engine, Handle
-from assim.engine.ensemble import as_slice
+from assim.engine.exchange import as_slice
 from assim.state.member import Memory
 
 

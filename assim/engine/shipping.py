@@ -5,7 +5,8 @@ import functools
 import pickle
 import sys
 import sysconfig
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import cloudpickle
 
 from assim.errors import InputError
+from assim.support.output import writing
 
 
 def _cached_anew(function: Callable[..., Any], settings: dict[str, Any]) -> Callable[..., Any]:
@@ -34,11 +36,35 @@ copyreg.pickle(type(functools.cache(print)), _reduce_cached)
 
 def pack(value: Any, by_value: Collection[str]) -> bytes:
     """Pickle `value`, with the code of the modules `by_value` inside instead of their names."""
+    with _packing(by_value):
+        return bytes(cloudpickle.dumps(value))
+
+
+def pack_into(path: Path, value: Any, by_value: Collection[str]) -> Path:
+    """The same to a file that only its owner can read, with no copy in memory."""
+    with writing(path.parent):
+        path.touch(0o600)
+        with path.open("wb") as file, _packing(by_value):
+            cloudpickle.dump(value, file, protocol=5)
+    return path
+
+
+def unpack(payload: bytes | Path) -> Any:
+    if isinstance(payload, bytes):
+        return pickle.loads(payload)
+    with payload.open("rb") as file:
+        return pickle.load(file)
+
+
+@contextmanager
+def _packing(by_value: Collection[str]) -> Iterator[None]:
     modules = [sys.modules[name] for name in set(by_value) - cloudpickle.list_registry_pickle_by_value()]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return bytes(cloudpickle.dumps(value))
+        yield
+    except OSError:
+        raise
     except Exception as error:
         raise InputError(
             f"The model, the observation operator or the method can't be sent to workers: {error}. Open files, "
@@ -59,10 +85,10 @@ class Packed:
         return pickle.loads(self.payload)(*args)
 
 
-def missing_module(payload: bytes) -> str | None:
+def missing_module(payload: bytes | Path) -> str | None:
     """Run on a worker: the module that keeps it from unpacking `payload`, if any."""
     try:
-        pickle.loads(payload)
+        unpack(payload)
     except ModuleNotFoundError as error:
         return error.name
     return None

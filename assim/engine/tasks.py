@@ -2,6 +2,7 @@
 
 import functools
 import multiprocessing
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -46,10 +47,10 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def execute(call: Call, *inputs: Any) -> Any:
-    """Evaluate a detached call, each nested call once, on one BLAS thread."""
+    """Evaluate a detached call, each nested call once, with a BLAS thread for each of the worker's own cores."""
     if (process := multiprocessing.current_process()).daemon:  # As such, it could not start a model's own pool.
         process.daemon = False
-    with _thread_pools().limit(limits=1):
+    with _thread_pools().limit(limits=int(os.environ.get("ASSIM_CORES", 1))):
         return _evaluate(call, inputs, {})
 
 

@@ -25,6 +25,16 @@ class Taper:
     vertical_radius: float | None
 
 
+def within_reach(taper: Taper, box: Array | None, sources: Array) -> Array:
+    """The numbers of the `sources` that may be near a point in one of `Sites.box`'s."""
+    if box is None:
+        return np.arange(len(sources))
+    points, periods = taper.frame.embed(sources), taper.frame.periods
+    shifts = (0.0, periods, -periods) if periods.any() else (0.0,)
+    gaps = np.min([np.abs(points + shift - np.clip(points + shift, *box)) for shift in shifts], axis=0)
+    return np.flatnonzero(~(np.linalg.norm(gaps, axis=1) > taper.frame.chord(taper.radius)))
+
+
 class Neighbours:
     """Finds the sources near given targets. Sources with no horizontal position are near everything."""
 
@@ -106,6 +116,13 @@ class Sites:
         self._placed = int(np.isfinite(keys[self._starts, 0]).sum())  # The others sort last.
         self._kept: tuple[Array, list[Group]] | None = None
 
+    def box(self, taper: Taper) -> Array | None:
+        """The corners (2, d) between which the sites are embedded. None if one has no position, and so needs all."""
+        if self._placed < len(self._positions):
+            return None
+        points = taper.frame.embed(self._positions)
+        return np.array([points.min(axis=0), points.max(axis=0)])
+
     def sums(self, values: Array) -> tuple[Array, Array]:
         """The sites' positions, and the sum (sites, r) over each one's columns of `values` (r, columns)."""
         return self._positions, np.add.reduceat(values[:, self._order], self._starts, axis=1).T
@@ -128,9 +145,10 @@ class Sites:
         changes[self._starts[1:] - 1] = False
         return 1 + changes.sum() / len(self._starts)
 
-    def together(self, labels: Array) -> Array:
-        """The same rising `labels`, given to the columns site by site."""
-        return labels[np.argsort(self._order)]
+    @property
+    def order(self) -> Array:
+        """The columns, site by site."""
+        return self._order
 
     def _columns(self, sites: slice) -> Array:
         offsets = np.arange(self._sizes[sites].max())

@@ -2,7 +2,7 @@
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Protocol
@@ -10,7 +10,9 @@ from typing import Any, ClassVar, Literal, Protocol
 import numpy as np
 
 from assim.engine.base import Engine, Handle
-from assim.engine.ensemble import as_slice
+from assim.engine.exchange import as_slice
+from assim.engine.held import Held
+from assim.engine.pace import Pace
 from assim.errors import InputError
 from assim.problem.assembly import Assembled
 from assim.problem.system import Failure, System
@@ -23,18 +25,22 @@ from assim.support.settings import Settings
 # The metadata of a state's field that checkpoints leave out.
 NOT_STORED = {"stored": False}
 
-# How many final members there are, and their blocks.
+Group = Literal["forecast", "analysis"]
+# How many final members there are, and their blocks. Those that are `Pieces` need not pass through the driver.
 Members = tuple[int, Iterable[Array]]
 
 
 class Record(Protocol):
     """Where a method leaves its estimates, in any order of times."""
 
-    def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
+    def estimate(self, group: Group, k: int, mean: Array, spread: Array | None) -> None:
         """The mean and the standard deviation (n,) at time k."""
 
     def trajectory(self, means: Array, spreads: Array | None) -> None:
         """The analysis (K, n) of all times at once."""
+
+    def held(self, estimates: Handle, times: range, groups: Mapping[Group, int]) -> None:
+        """From the workers. For each of the `groups`, that item of `estimates` is the means and the spreads."""
 
     def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
         """d' (H P H' + R)^-1 d at time k, and the whitened factor (r, m) of H P H' if there is one."""
@@ -75,11 +81,13 @@ class Context:
     engine: Engine
     stream: Stream
     record: Record
+    pace: Pace
     spare_members: bool = False  # whether `members` may be overwritten
     keep_members: bool = False
     shared_method: Handle = None  # a user's method, where the workers can reach it
     first_release: bool = False  # whether the run began with a checkpoint of format 1, whose rules it keeps
     tally: Tally = field(default_factory=Tally)
+    ahead: list[Any] = field(default_factory=list)  # work that was begun for the next step, in case that needs it
 
     @cached_property
     def rank_stream(self) -> Stream:
@@ -94,15 +102,18 @@ class Context:
         """Through all of the system's times."""
         self.tally.steps += count * (len(self.system.times) - 1)
 
+    def task(self, function: Callable[..., Any], *args: Any, lane: int | range | None = 0) -> Handle:
+        """Start `function(system, *args)` on a worker, and leave its result there."""
+        return self.engine.submit(function, self.shared, *args, lane=lane)
+
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(system, *args)` on a worker, since only workers need be able to run the model."""
-        return self.engine.fetch([self.engine.submit(function, self.shared, *args)])[0]
+        return self.engine.ask(function, self.shared, *args)
 
     def map_rows(self, function: Callable[..., Array], rows: Array, *args: Any) -> Array:
         """`function(system, rows, *args)`, with the rows shared out among the workers."""
-        central = 0 if self.system.model.has_tangent else 2
-        self.tally.steps += len(rows) * (1 if function is System.advance else central * (function is System.tangent))
-        return self._map(function, rows, lambda part: args)
+        self.tally.steps += steps_of(self.system, function, len(rows))
+        return self._here(apply_to_rows, rows, function, list(args))
 
     def advance(self, members: Array, k: int) -> Array:
         """The model's step to time k, on the workers. A failure names the member (N, n)."""
@@ -110,15 +121,26 @@ class Context:
             raise InputError(
                 f"advance takes rows (N, n) to a time from 1 on, not the shape {np.shape(members)} to {k}."
             )
-        return self._map(System.advance, members, lambda part: (k, part.start))
+        return self._here(_advance, members, k)
 
-    def _map(self, function: Callable[..., Array], rows: Array, arguments: Callable[[range], tuple[Any, ...]]) -> Array:
-        tasks = [
-            self.engine.submit(function, self.shared, rows[as_slice(part)], *arguments(part), lane=lane)
-            for lane, part in enumerate(self.engine.split(len(rows)))
-        ]
-        results = self.engine.fetch(tasks)
+    def _here(self, function: Callable[..., Array], rows: Array, *args: Any) -> Array:
+        blocks = [rows[as_slice(part)] for part in self.engine.split(len(rows))]
+        results = self.engine.fetch(self.pace.map(function, len(rows), self.shared, *args, blocks=[blocks]))
         return results[0] if len(results) == 1 else np.concatenate(results)
+
+
+def steps_of(system: System, function: Callable[..., Array], rows: int) -> int:
+    """How many steps of the model `map_rows` takes."""
+    central = 0 if system.model.has_tangent else 2
+    return rows * (1 if function is System.advance else central * (function is System.tangent))
+
+
+def apply_to_rows(system: System, function: Callable[..., Array], args: list[Any], rows: range, block: Array) -> Array:
+    return function(system, block, *args)
+
+
+def _advance(system: System, k: int, rows: range, block: Array) -> Array:
+    return system.advance(block, k, rows.start)
 
 
 @dataclass(frozen=True)
@@ -144,8 +166,8 @@ class Outcome:
     warning: str = ""
     iterations: list[dict[str, Any]] = field(default_factory=list)  # a row of numbers for each
     ensemble: Members | None = None  # a user's may be the array (N, n) itself
-    factor: Array | None = None  # of the last covariance, where there is no ensemble
-    narrowing: Array | None = None  # (n,), the factor by which a window's observations narrowed its last spread
+    factor: Array | Held | None = None  # of the last covariance, where there is no ensemble
+    narrowing: Held | None = None  # (n,), the factor by which a window's observations narrowed its last spread
     note: str = ""
     memories: Sequence[Memory] = ()  # of the `ensemble`'s members, if the model remembers
 
@@ -220,6 +242,10 @@ class Method(Settings):
     def ensemble_bytes(self, problem: Assembled) -> int:
         """The size of one ensemble on the workers."""
         return 0
+
+    def useful_lanes(self, problem: Assembled) -> int | None:
+        """How many tasks at once are of use, if more would only cost the scheduler time."""
+        return None
 
     @classmethod
     def own_classes(cls) -> list[type]:

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.engine.ensemble import as_slice
+from assim.engine.base import Handle
+from assim.engine.ensemble import Blocks
 from assim.errors import NonFiniteError, RunError
 from assim.linalg.transform import Transform
 from assim.methods.base import Context
-from assim.problem.system import Failure, System
+from assim.problem.system import Failure, Moved, System
 from assim.support.arrays import Array
 from assim.support.random import Stream
 
@@ -82,19 +83,22 @@ def replacement_for(
     return Replacement.of([failure.member for failure in failures], members, stream.at("replacement"))
 
 
-def survivors(context: Context, members: Array, k: int) -> Array:
-    """The model's step to time k for `members` (N, n) that are here, without those that fail."""
-    system, engine = context.system, context.engine
-    if not system.max_failures:
-        try:
-            return context.advance(members, k)
-        except RunError as error:
-            raise naming_the_option(error, system) from error.__cause__
-    tasks = [
-        engine.submit(System.move, context.shared, members[as_slice(rows)], (), k, rows.start, True, lane=lane)
-        for lane, rows in enumerate(engine.split(len(members)))
-    ]
-    blocks = engine.fetch(tasks)
-    failures = [failure for block in blocks for failure in block.failures]
-    tolerate(context, failures, len(members), "forecast")
-    return np.delete(np.vstack([block.states for block in blocks]), [failure.member for failure in failures], axis=0)
+def survivors(context: Context, members: Blocks, k: int) -> Handle:
+    """The model's step to time k for the `members`, on one worker and without those that fail."""
+    engine = context.engine
+    blocks = context.pace.map(_move, members.members, context.shared, k, blocks=[members.parts])
+    failures = [failure for own in engine.fetch(engine.items(blocks, 2)) for failure in own]
+    if failures:
+        tolerate(context, failures, members.members, "forecast")
+    return engine.derive(0, _without, blocks, tuple(failure.member for failure in failures))
+
+
+def _move(system: System, k: int, rows: range, members: Array) -> Moved:
+    try:
+        return system.move(members, (), k, rows.start, system.max_failures > 0)
+    except RunError as error:
+        raise naming_the_option(error, system) from error.__cause__
+
+
+def _without(blocks: list[Moved], failed: tuple[int, ...]) -> Array:
+    return np.delete(np.vstack([block.states for block in blocks]), list(failed), axis=0)

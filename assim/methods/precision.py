@@ -16,12 +16,12 @@ from assim.linalg.differences import (
     steps_within,
     upper_quartile,
 )
-from assim.methods.base import Context
+from assim.methods.relay import MapRows
 from assim.observations.batches import Batch
 from assim.problem.system import System
 from assim.support.arrays import Array
 
-_PROBED_TIMES = 4
+PROBED_TIMES = 4
 _PROBED = 0.2  # of the errors: about as far as a probe goes
 _TOO_NOISY = 0.1  # of the errors
 # With less noise, and less of a bend within the errors, one small tau serves all members.
@@ -31,16 +31,13 @@ _EXACT, _BENT = 1e-9, 30.0
 class Precision(ABC):
     """A `reach` (n,) is the most that each element moves. The `directions` (r, n) are as large as the errors."""
 
-    def also_at(self, context: Context, state: Array, k: int) -> "Precision":
+    def also_at(self, system: System, map_rows: MapRows, state: Array, k: int) -> "Precision":
         """With what a probe at this `state` of time k adds. Noise and bends may differ along the way."""
         return self
 
-    def along(self, context: Context, states: Array) -> "Precision":
-        """With probes at a few later times of a trajectory (K, n)."""
-        precision = self
-        for k in np.unique(np.linspace(0, len(states) - 1, _PROBED_TIMES + 1).astype(int))[1:-1].tolist():
-            precision = precision.also_at(context, states[k], k) if k else precision
-        return precision
+    def warning(self, system: System) -> str:
+        """If there is too much noise for any step."""
+        return ""
 
     def moves(self, system: System) -> Array:
         """How far each element (n,) typically moves with the errors."""
@@ -95,25 +92,21 @@ class Measured(Precision):
     seen_response: float = 0.0  # the largest whitened response to a move by `scale`
 
     @classmethod
-    def of(cls, context: Context, linear: bool, probes_model: bool) -> "Measured":
+    def of(cls, system: System, map_rows: MapRows, linear: bool, probes_model: bool) -> "Measured":
         """At the background."""
-        system = context.system
         state, scale = system.background.astype(float), system.move_scale
         none = Noise(np.zeros(len(state)), np.full(len(state), DOUBLE_EPSILON / 3), scale, 0.0)
-        measured = cls(scale, none, linear, probes_model)._with_model(context, state, 1)
+        measured = cls(scale, none, linear, probes_model)._with_model(system, map_rows, state, 1)
         # An element with little error of its own may get much from the others, and must then be probed by that much.
         if (fed := measured.model.response > 10 * scale).any():
             measured = replace(measured, scale=np.where(fed, measured.model.response, scale), model=none)
-            measured = measured._with_model(context, state, 1)
+            measured = measured._with_model(system, map_rows, state, 1)
         for k in _probed_times(system):
-            measured = measured._with_operator(context, state, k)
-        measured._tell_if_noisy(context)
+            measured = measured._with_operator(system, state, k)
         return measured
 
-    def also_at(self, context: Context, state: Array, k: int) -> "Measured":
-        measured = self._with_model(context, state, k + 1)._with_operator(context, state, k)
-        measured._tell_if_noisy(context)
-        return measured
+    def also_at(self, system: System, map_rows: MapRows, state: Array, k: int) -> "Measured":
+        return self._with_model(system, map_rows, state, k + 1)._with_operator(system, state, k)
 
     @property
     def bend(self) -> float:
@@ -124,42 +117,41 @@ class Measured(Precision):
         """The test for linearity must not take noise for a bend in any element."""
         return 3 if self.linear else 1
 
-    def _with_model(self, context: Context, state: Array, k: int) -> "Measured":
+    def _with_model(self, system: System, map_rows: MapRows, state: Array, k: int) -> "Measured":
         """After a probe of the step from `state` to time k."""
-        system, scale = context.system, self.scale
+        scale = self.scale
         if k >= len(system.times) or not (self.probes_model or (k == 1 and not scale.all())):
             return self
         if system.memories and k > 1:  # No restart of that time is at hand.
             return self
         state = system.with_room(state, _PROBED * scale)
-        found = measure_noise(lambda rows: context.map_rows(System.advance, rows, k), state, scale, scale, self._probes)
+        found = measure_noise(lambda rows: map_rows(System.advance, rows, k), state, scale, scale, self._probes)
         relative = max(self.seen_relative, float(found.relative.max()))
         return replace(
             self, model=self.model.or_worse(found), curving=max(self.curving, found.curving), seen_relative=relative
         )
 
-    def _with_operator(self, context: Context, state: Array, k: int) -> "Measured":
-        if context.system.batches[k] is None:
+    def _with_operator(self, system: System, state: Array, k: int) -> "Measured":
+        if system.batches[k] is None:
             return self
-        state = context.system.with_room(state, _PROBED * self.scale)
-        found = context.call(_probe_operator, state, k, self.scale, self.model.at(state), self._probes)
+        state = system.with_room(state, _PROBED * self.scale)
+        found = _probe_operator(system, state, k, self.scale, self.model.at(state), self._probes)
         worst: dict[str, Any] = {name: max(getattr(self, name), float(value)) for name, value in found.items()}
         return replace(self, **worst)
 
-    def _tell_if_noisy(self, context: Context) -> None:
-        system = context.system
+    def warning(self, system: System) -> str:
         ratios = {
             "model's": self._model_ratio(system, self.model.at(system.background), self.scale) * self.model.bend,
             "observation operator's": self.operator_ratio * self.bend,
         }
         for whose, ratio in ratios.items():
             if ratio > _TOO_NOISY:
-                context.record.warn(
-                    "noise",
+                return (
                     f"The {whose} rounding or noise is {ratio:.2g} times the changes over which it is taken to be "
                     "linear, so its finite differences are unreliable. Have it give more digits, or use an ensemble "
-                    "filter.",
+                    "filter."
                 )
+        return ""
 
     @staticmethod
     def _model_ratio(system: System, noise: Array, scale: Array) -> float:
@@ -242,7 +234,7 @@ def _whitened_size(batch: Batch) -> float:
 def _probed_times(system: System) -> list[int]:
     observed = system.observed_times()
     return (
-        observed[np.unique(np.linspace(0, len(observed) - 1, _PROBED_TIMES).astype(int))].tolist()
+        observed[np.unique(np.linspace(0, len(observed) - 1, PROBED_TIMES).astype(int))].tolist()
         if len(observed)
         else []
     )
@@ -310,12 +302,3 @@ class Assumed(Precision):
 
     def model_noise(self, moved: Array) -> Array:
         return self.rounding * np.abs(moved)
-
-
-def precision_of(context: Context, linear: bool = False, uses_tangent: bool = True) -> Precision:
-    """`linear` says that the method refuses any other problem. One that `uses_tangent` may need no differences."""
-    if context.first_release:
-        return context.call(Assumed.of)
-    model = context.system.model
-    exact = model.affine() is not None or (model.has_tangent and uses_tangent and not linear)
-    return Measured.of(context, linear, probes_model=not exact)

@@ -14,7 +14,7 @@ from assim.methods.ensemble.etkf import ETKF
 from assim.methods.ensemble.fading import Past
 from assim.methods.ensemble.inflation import Growth
 from assim.methods.ensemble.letkf import LETKF
-from assim.methods.kalman.cg_filters import CGKF, CGVKF, CGEnKF
+from assim.methods.kalman.cg_filters import CGKF, CGVKF, CGEnKF, CompressedState
 from assim.methods.kalman.ekf import EKF, VKF
 from assim.methods.kalman.kf import KF, RTS, KalmanState
 from assim.methods.kalman.recursion import Belief, Link
@@ -29,6 +29,7 @@ from assim.methods.variational.lm_enks import LMEnKS
 from assim.methods.variational.loop import Search
 from assim.methods.variational.neighbours import Slots
 from assim.methods.variational.plan import Plan
+from assim.methods.variational.point import Point
 from assim.methods.variational.tangents import Misfit
 from assim.methods.variational.trajectory import Trajectory
 
@@ -55,6 +56,7 @@ METHODS = {method.name: method for method in _ALL}
 STATE_TYPES: dict[str, type] = {
     "assumed": Assumed,
     "belief": Belief,
+    "compressed": CompressedState,
     "cycling": CyclingState,
     "esmda": ESMDAState,
     "filter": FilterState,
@@ -69,6 +71,7 @@ STATE_TYPES: dict[str, type] = {
     "outcome": Outcome,
     "past": Past,
     "plan": Plan,
+    "point": Point,
     "robust": RobustState,
     "search": Search,
     "secant": Secant,

@@ -1,7 +1,13 @@
 """Noticing a model whose slope at one state says little of its slope across the errors there."""
 
+from collections.abc import Mapping
+from itertools import chain
+from typing import Any
+
 import numpy as np
 
+from assim.engine.base import Handle
+from assim.engine.exchange import as_slice
 from assim.errors import RunError
 from assim.linalg.differences import directional_derivatives
 from assim.methods.base import Context
@@ -14,25 +20,39 @@ _DISAGREEMENT = 0.25
 _MOST_TIMES = 64
 
 
-def check_slope(context: Context, precision: Precision, state: Array, spread: Array, k: int) -> None:
+def check_slope(context: Context, precision: Handle, state: Handle, spread: Handle, k: int) -> None:
     """Compare two central differences of the step from `state` to time k: the method's, and a wider one."""
-    if context.first_release or context.system.model.has_tangent or not spread.any():
-        return
-    context.tally.steps += 4
-    if (element := context.call(_rough_element, precision, state, spread, k)) is not None:
-        context.record.warn(
-            "roughness",
-            f"From time {context.system.times.label(k - 1)}, the model's slope in "
-            f"{context.system.layout.describe(element)} differs between a small step and one of a fifth of the "
-            "spread, so the spread is unreliable. If the model has an adaptive solver, tighten its tolerance. If it "
-            "has a switch there, use an ensemble filter or enks.",
-        )
+    check_steps(context, precision, {k: (state, spread)})
 
 
-def check_slopes(context: Context, precision: Precision, states: Array, spreads: Array) -> None:
+def check_slopes(context: Context, precision: Handle, states: Handle, spreads: Handle) -> None:
     """Along a trajectory (K, n)."""
-    for k in range(1, len(states), -(-len(states) // _MOST_TIMES)):
-        check_slope(context, precision, states[k - 1], spreads[k - 1], k)
+    count, item = len(context.system.times), context.engine.item
+    times = range(1, count, -(-count // _MOST_TIMES))
+    check_steps(context, precision, {k: (item(states, k - 1), item(spreads, k - 1)) for k in times})
+
+
+def check_steps(context: Context, precision: Handle, starts: Mapping[int, tuple[Handle, Handle]]) -> None:
+    """For the steps to these times, each from a state with a spread."""
+    if context.first_release or context.system.model.has_tangent or not starts:
+        return
+    steps = [[*start, k] for k, start in starts.items()]
+    parts = enumerate(context.engine.split(len(steps)))
+    tasks = [context.task(_rough_elements, precision, steps[as_slice(part)], lane=lane) for lane, part in parts]
+    for k, element in chain(*context.engine.fetch(tasks)):
+        context.tally.steps += 4
+        if element is not None:
+            context.record.warn(
+                "roughness",
+                f"From time {context.system.times.label(k - 1)}, the model's slope in "
+                f"{context.system.layout.describe(element)} differs between a small step and one of a fifth of the "
+                "spread, so the spread is unreliable. If the model has an adaptive solver, tighten its tolerance. If "
+                "it has a switch there, use an ensemble filter or enks.",
+            )
+
+
+def _rough_elements(system: System, precision: Precision, steps: list[Any]) -> list[tuple[int, int | None]]:
+    return [(k, _rough_element(system, precision, state, spread, k)) for state, spread, k in steps if spread.any()]
 
 
 def _rough_element(system: System, precision: Precision, state: Array, spread: Array, k: int) -> int | None:

@@ -5,7 +5,8 @@ from contextlib import suppress
 import numpy as np
 
 from assim.engine.base import Engine, Handle, InProcess
-from assim.engine.ensemble import Blocks, as_slice
+from assim.engine.ensemble import Blocks
+from assim.engine.exchange import as_slice
 from assim.errors import RunError
 from assim.problem.signature import observed_patterns, signature_of, state_patterns
 from assim.problem.system import System

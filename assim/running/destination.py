@@ -11,8 +11,10 @@ from pathlib import Path
 
 import xarray as xr
 
+from assim.engine.base import Engine, Handle
 from assim.errors import InputError
 from assim.methods.base import Context
+from assim.problem.system import System
 from assim.running.checkpoints import fingerprint
 from assim.running.checkpoints.keeper import Keeper
 from assim.running.checkpoints.store import read_manifest
@@ -22,6 +24,10 @@ from assim.running.recorder import Recorder
 from assim.running.stopping import StopRequest
 from assim.state.result_files import open_result, write_result
 from assim.support.output import Output
+
+# From this size of a state on, workers read the problem and write the result's rows themselves.
+SCRIBE_BYTES = 2**20
+_PROBLEM = "problem.pickle"
 
 
 class Destination:
@@ -38,6 +44,16 @@ class Destination:
     def __init__(self, job: Job, options: Options, stop: StopRequest, scratch: Path | None = None) -> None:
         self.job, self.recorder = job, Recorder(job.problem, scratch)
         self._every, self._stop = options.checkpoint_every, stop
+
+    def shared(self, engine: Engine, system: System) -> Handle:
+        """The `system` on the workers, whose estimates the recorder then takes."""
+        folder = self._common_folder(engine)
+        shared = engine.share(system, folder and folder / _PROBLEM)
+        self.recorder.attach(engine, shared, folder)
+        return shared
+
+    def _common_folder(self, engine: Engine) -> Path | None:
+        return None
 
     def finished_result(self, context: Context) -> xr.DataTree | None:
         """The result, if an earlier run of the same job has left it."""
@@ -69,6 +85,10 @@ class _FileDestination(Destination):
         if self.marks and self._stored is not None:  # All but the code is compared before any worker is started.
             code = {key: self._stored[key] for key in fingerprint.CODE if key in self._stored}
             fingerprint.require_unchanged(self._stored, code | self.marks, target.path)
+
+    def _common_folder(self, engine: Engine) -> Path | None:
+        large = self.job.problem.system.background.nbytes >= SCRIBE_BYTES
+        return self._target.folder if large and engine.workers and engine.all_see(self._target.folder) else None
 
     def finished_result(self, context: Context) -> xr.DataTree | None:
         """The marks of the model and the operator, which only workers can run, are taken and compared here."""

@@ -12,8 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from assim.errors import InputError
-from assim.methods.base import Context
-from assim.methods.ensemble.base import EnsembleFilter, FilterState
+from assim.methods.ensemble.base import EnsembleFilter
 from assim.problem.assembly import Assembled
 from assim.problem.background import is_result, last_members
 from assim.problem.problem import Problem, assembled
@@ -26,7 +25,6 @@ from assim.state.times import Times, as_times, calendar_of, in_calendar, require
 from assim.support.arrays import Array
 from assim.support.limits import MOST_TIMES
 from assim.support.random import Stream
-from assim.support.settings import suggesting
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -36,13 +34,10 @@ _DRAWN_MEMBERS = 100
 class FreeRun(EnsembleFilter):
     name: ClassVar[str] = "forecast"
 
-    def report(self, context: Context, state: FilterState, analysis: Array) -> FilterState:
-        assert state.analysis is not None
-        self.keep(context, state.done - 1, state.analysis)
-        return state
+    def is_final_at_once(self) -> bool:
+        return False
 
 
-@suggesting
 def forecast(
     problem: Problem,
     result: xr.DataTree | FilePath,

@@ -19,19 +19,20 @@ def drive(method: Method, context: Context, keeper: Keeper, report: Report, end:
     begin = keeper.resumed_state
     while True:
         try:
-            first = [begin()]  # Popped, so that this frame does not hold on to the first members.
             with context.engine.watched():
-                end(outcome := _steps(method, context, first.pop(), report, keeper.after_step))
+                end(outcome := _steps(method, context, begin, report, keeper.after_step))
             return outcome
-        except WorkLost:
+        except WorkLost as loss:
+            keeper.recover(loss.fault)
             begin = keeper.recovered_state
 
 
 def _steps(
-    method: Method, context: Context, state: Any, report: Report, keep: Callable[[Any, Progress], Any]
+    method: Method, context: Context, begin: Callable[[], Any], report: Report, keep: Callable[[Any, Progress], Any]
 ) -> Outcome:
-    """Step from a resumed `state`, or else from the start. `keep` may checkpoint each state, and replace it."""
-    state = method.start(context) if state is None else state
+    """Step from the state that `begin` gives, or else from the start. `keep` may checkpoint each, and replace it."""
+    if (state := begin()) is None:
+        state = method.start(context)
     while True:
         progress = method.progress(context, state)
         _require(progress, Progress, method, "progress")

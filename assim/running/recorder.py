@@ -2,19 +2,22 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from assim.errors import InputError, NonFiniteError, RunError
+from assim.engine.base import Engine, Handle, InProcess
+from assim.engine.held import Held, Pieces
+from assim.errors import InputError, RunError
 from assim.linalg.factors import settled_factor
-from assim.methods.base import Members, Outcome
-from assim.observations.batches import Batches
+from assim.methods.base import Group, Members, Outcome
 from assim.problem.assembly import Assembled
 from assim.problem.system import Failure
-from assim.running.rows import Rows
+from assim.running.rows import PARTS, Part, Rows
+from assim.running.scoring import Scored, Scorer, require_rows
+from assim.running.scribes import Scribes
 from assim.support.arrays import Array
 from assim.support.output import sync, writing
 
@@ -40,6 +43,17 @@ class Recorder:
         self.failures: list[tuple[int, int, str, str]] = []  # the member, the time, the part of the run, and the reason
         self._recorded: dict[str, Array] = {}  # for each group, whether it has each time
         self._waiting: dict[str, tuple[int, list[Array], list[Array]]] = {}
+        self._scorer = Scorer.of(problem)
+        self._engine: Engine = InProcess()
+        self._scribes: Scribes | None = None
+
+    def attach(self, engine: Engine, system: Handle, folder: Path | None) -> None:
+        """To the `engine` that holds the estimates and the `system`. Its workers write the rows if given a `folder`."""
+        self._engine = engine
+        if folder:
+            with writing(folder):
+                (folder / PARTS).mkdir(exist_ok=True)
+            self._scribes = Scribes(engine, system, engine.share(self._scorer), folder)
 
     @property
     def streamed(self) -> bool:
@@ -58,6 +72,7 @@ class Recorder:
         return {
             "groups": groups,
             "counts": counts,
+            "parts": {name: [[row, *own] for row, own in rows.parts.items()] for name, rows in self.groups.items()},
             "series": self.series,
             "columns": self.columns,
             "warnings": warnings,
@@ -87,17 +102,20 @@ class Recorder:
         for name, values in snapshot["groups"].items():
             count = snapshot.get("counts", {}).get(name, len(self._system.times))
             assert self._scratch
+            parts = {row: (part, place) for row, part, place in snapshot.get("parts", {}).get(name, ())}
+            files = {self._scratch / name, *(self._scratch / PARTS / part for part, _ in parts.values())}
             if values is not None:
                 self._new_group(name, count).put(0, values)
-            elif (self._scratch / name).exists():
+            elif all(path.exists() for path in files):
                 self.groups[name] = Rows(count, layout.size, layout.dtype, self._scratch / name)
+                self.groups[name].parts = parts
             else:
                 raise InputError(f"The checkpoint {self._scratch} has lost its '{name}'. Start again with --overwrite.")
 
     def _new_group(self, name: str, count: int) -> Rows:
         layout = self._system.layout
         large = max(result_bytes(self._problem), count * self._system.background.nbytes) > STREAM_BYTES
-        path = self._scratch / name if self._scratch and large else None
+        path = self._scratch / name if self._scratch and (large or self._scribes) else None
         self.groups[name] = Rows(count, layout.size, layout.dtype, path)
         return self.groups[name]
 
@@ -111,29 +129,6 @@ class Recorder:
             if not recorded.all():
                 label = self._system.times.label(int(recorded.argmin()))
                 raise RunError(f"The method recorded no {name.replace('_', ' ')} for time {label}.")
-
-    def _keep(self, name: str, k: int, rows: Array) -> None:
-        if name not in self._recorded:
-            self._recorded[name] = np.zeros(len(self._system.times), bool)
-        self._recorded[name][k : k + len(rows)] = True
-        if not np.isfinite(rows).all():
-            label = self._system.times.label(k + int(np.isfinite(rows).all(axis=1).argmin()))
-            raise NonFiniteError(
-                f"The {name.replace('_', ' ')} is not finite at time {label}: the method has diverged."
-            )
-        (self.groups.get(name) or self._new_group(name, len(self._system.times))).put(k, self._known(k, rows))
-
-    def _known(self, k: int, rows: Array, height: int = 1) -> Array:
-        """`rows` from time k on, `height` for each, with NaN for the outputs that the model has yet to produce."""
-        if k or self._problem.outputs_known:
-            return rows
-        rows = rows.copy()
-        rows[:height, self._problem.fields.size : self._system.produced] = np.nan
-        return rows
-
-    def _in_model_units(self, rows: Array) -> Array:
-        _require_rows(rows, self._system.layout.size, "ensemble")
-        return self._system.transforms.to_model(rows) if self._system.transforms else rows
 
     def score(self, name: str, k: int | slice, value: Array | float) -> None:
         if not name.isidentifier() or (isinstance(k, int) and np.ndim(value)):
@@ -162,7 +157,7 @@ class Recorder:
         used = self._problem.rows.used
         self._column(name)[used.rows[used.edges[k] : used.edges[k] + len(values)]] = values
 
-    def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
+    def estimate(self, group: Group, k: int, mean: Array, spread: Array | None) -> None:
         """Small estimates for consecutive times wait, since storing and scoring many costs no more than one."""
         if group not in ("forecast", "analysis") or not 0 <= k < len(self._system.times):
             raise RunError(
@@ -192,37 +187,40 @@ class Recorder:
     def trajectory(self, means: Array, spreads: Array | None) -> None:
         self._store("analysis", 0, means, spreads)
 
+    def held(self, estimates: Handle, times: range, groups: Mapping[Group, int]) -> None:
+        if self._scribes:
+            self.flush()
+            for scored in self._scribes.estimates(estimates, times.start, groups, self._truth(times.start, len(times))):
+                self._keep(scored, times.start, len(times))
+            return
+        estimates = self._engine.get(estimates)
+        for group, index in groups.items():
+            means, spreads = estimates[index]
+            if means.ndim == 1:
+                self.estimate(group, times.start, means, spreads)
+            else:
+                self.flush()
+                self._store(group, times.start, means, spreads)
+
+    def _truth(self, k: int, count: int) -> Array | None:
+        return None if self._problem.truth is None else self._problem.truth[k : k + count]
+
     def _store(self, group: str, k: int, means: Array, spreads: Array | None) -> None:
         """Rows for the times from k on."""
-        prefix, times = "" if group == "analysis" else "forecast_", slice(k, k + len(means))
-        fields = slice(self._problem.fields.size)  # Scores leave out outputs and parameters.
-        if spreads is not None and (spreads < 0).any():
-            raise RunError(f"The method's {group} has a negative spread.")
-        transforms = self._system.transforms
-        centres = transforms.to_model(means) if transforms else means
-        self._keep(group, k, centres)
-        if spreads is not None:
-            if transforms:  # A vague prior's spread may be too large for any number.
-                spreads = np.minimum(transforms.spreads(means, spreads), _largest(self._system.layout.dtype))
-            self._keep(f"{group}_spread", k, spreads)
-            if fields.stop:
-                self.score(f"{prefix}spread", times, _root_mean_square(spreads[:, fields]))
-        if self._problem.truth is not None:
-            self.score(f"{prefix}rmse", times, _root_mean_square(centres[:, fields] - self._problem.truth[times]))
-        observations = self._problem.rows
-        compared = [(group, observations.used), (group, observations.withheld)]
-        compared += [("beside", observations.beside)] if observations.beside and group == "analysis" else []
-        for name, batches in compared:
-            if len(rows := batches.rows[batches.edges[times.start] : batches.edges[times.stop]]):
-                self._column(name)[rows] = self._equivalents(batches, k, means)
-
-    def _equivalents(self, batches: Batches, first: int, means: Array) -> Array:
-        if len(means) > 1 and (values := batches.observe_path(means, first)) is not None:
-            return values
-        pairs = ((k, batches[k]) for k in range(first, first + len(means)))
-        return np.concatenate(
-            [self._system.observe(means[None, k - first], batch, k)[0] for k, batch in pairs if batch]
+        self._keep(
+            self._scorer.scored(self._system, group, k, means, spreads, self._truth(k, len(means))), k, len(means)
         )
+
+    def _keep(self, scored: Scored, k: int, count: int) -> None:
+        for name, rows in scored.rows.items():
+            if name not in self._recorded:
+                self._recorded[name] = np.zeros(len(self._system.times), bool)
+            self._recorded[name][k : k + count] = True
+            _put(self.groups.get(name) or self._new_group(name, len(self._system.times)), k, rows)
+        for name, values in scored.series.items():
+            self.score(name, slice(k, k + count), values)
+        for name, places, values in scored.columns:
+            self._column(name)[places] = values
 
     def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
         batch = self._system.batches[k]
@@ -233,49 +231,52 @@ class Recorder:
             self._column("forecast_spread")[batch.rows] = np.sqrt(np.einsum("ij,ij->j", factor, factor))
 
     def members(self, k: int, members: Members) -> None:
-        count, blocks = members
-        rows = self.groups.get("members") or self._new_group("members", count * len(self._system.times))
-        _fill(rows, k * count, (count, (self._known(k, self._in_model_units(np.array(own)), count) for own in blocks)))
+        rows = self.groups.get("members") or self._new_group("members", members[0] * len(self._system.times))
+        self._fill(rows, k, members)
 
     def ending(self, outcome: Outcome) -> None:
         """The last members, or else the modes of the last covariance."""
         self.flush()
         self._require_whole()
+        layout, engine = self._system.layout, self._engine
         if outcome.ensemble:
-            count, blocks = outcome.ensemble
-            _fill(self._new_group("ensemble", count), 0, (count, map(self._in_model_units, blocks)))
+            self._fill(self._new_group("ensemble", outcome.ensemble[0]), None, outcome.ensemble)
+        elif isinstance(outcome.factor, Held) and self._scribes:
+            part = self._scribes.rows(engine.derive(0, _modes, outcome.factor.handle, layout.size), layout.dtype)
+            self._new_group("covariance", part.height).adopt(0, part)
         elif outcome.factor is not None:
-            _require_rows(outcome.factor, self._system.layout.size, "factor")
-            modes = settled_factor(outcome.factor) if len(outcome.factor) else np.zeros((1, self._system.layout.size))
+            factor = engine.get(outcome.factor.handle) if isinstance(outcome.factor, Held) else outcome.factor
+            modes = _modes(factor, layout.size)
             self._new_group("covariance", len(modes)).put(0, modes)
 
-
-def _fill(rows: Rows, start: int, members: Members) -> None:
-    count, blocks = members
-    end = start + count
-    for block in blocks:
-        if start + len(block) <= end:
-            rows.put(start, block)
-        start += len(block)
-    if start != end:
-        raise RunError(f"The method's ensemble has {count + start - end} members, where it says {count}.")
-
-
-def _require_rows(rows: Array, size: int, what: str) -> None:
-    if not isinstance(rows, np.ndarray) or rows.shape[1:] != (size,):
-        raise RunError(
-            f"The method's {what} must be an array with rows of {size} values, not of shape {np.shape(rows)}."
-        )
+    def _fill(self, rows: Rows, k: int | None, members: Members) -> None:
+        """With the members of time k, or the last ones."""
+        (count, blocks), filled = members, 0
+        given: Iterable[Array | Part]
+        if self._scribes and isinstance(blocks, Pieces):
+            given = self._scribes.members(blocks, k)
+        else:  # Those of a time are copied, since the method may go on to change them.
+            given = (self._scorer.members(self._system, k, own if k is None else np.array(own)) for own in blocks)
+        for block in given:
+            height = block.height if isinstance(block, Part) else len(block)
+            if filled + height <= count:
+                _put(rows, (k or 0) * count + filled, block)
+            filled += height
+        if filled != count:
+            raise RunError(f"The method's ensemble has {filled} members, where it says {count}.")
 
 
-def _largest(dtype: Any) -> float:
-    """Whose squares can still be summed."""
-    return float(np.finfo(dtype).max ** 0.4)
+def _put(rows: Rows, start: int, block: Array | Part) -> None:
+    if isinstance(block, Part):
+        rows.adopt(start, block)
+    else:
+        rows.put(start, block)
+
+
+def _modes(factor: Array, size: int) -> Array:
+    require_rows(factor, size, "factor")
+    return settled_factor(factor) if len(factor) else np.zeros((1, size))
 
 
 def _stacked(rows: list[Array]) -> Array:
     return rows[0][None] if len(rows) == 1 else np.array(rows)
-
-
-def _root_mean_square(rows: Array) -> Array:
-    return np.sqrt(np.vecdot(rows, rows) / rows.shape[1])

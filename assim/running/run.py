@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from assim.engine.base import Engine
+from assim.engine.pace import Pace
 from assim.errors import FitWarning
 from assim.methods.base import Context, Method
 from assim.methods.signing import members_signature
@@ -76,7 +77,7 @@ def execute(job: Job, options: Options, engine: Engine | None = None) -> xr.Data
     _require_memory(job, options, here=placement.on_this_machine and not (engine and engine.workers))
     system = job.method.prepare(job.problem)  # It may refuse, and must do so before the output is claimed.
     with open_destination(job, options) as destination:
-        with nullcontext(engine) if engine else placement.engine(destination.path) as engine:
+        with nullcontext(engine) if engine else placement.engine(destination.path) as engine, engine.attended():
             context = _context(destination, job, system, engine)
             if (finished := destination.finished_result(context)) is not None:
                 return finished
@@ -108,8 +109,8 @@ def _context(destination: Destination, job: Job, system: System, engine: Engine)
     problem, method = destination.job.problem, job.method
     if problem.first_release:
         system = method.prepare(problem)
-    engine.refresh(method.ensemble_bytes(problem))
-    shared, members, stream = engine.share(system), problem.members, Stream(job.seed).at("method")
+    engine.refresh(method.ensemble_bytes(problem), method.useful_lanes(problem))
+    shared, members, stream = destination.shared(engine, system), problem.members, Stream(job.seed).at("method")
     # The seed alone would give each call of a chain the same noise.
     if members is not None and (method.draws(system) or system.model.traits.draws) and not problem.first_release:
         members = members if engine.workers else np.asarray(members)  # Files are then read only once.
@@ -123,6 +124,7 @@ def _context(destination: Destination, job: Job, system: System, engine: Engine)
         engine,
         stream,
         destination.recorder,
+        Pace(engine, divisible=not system.model.traits.vectorized),
         spare_members=job.spare_members,
         keep_members=job.keep_members,
         shared_method=engine.share(method) if method.own_classes() else None,

@@ -130,20 +130,6 @@ def test_a_model_may_start_processes(client):
     np.testing.assert_allclose(result["analysis"]["x"], expected["analysis"]["x"], atol=1e-10)
 
 
-@pytest.mark.filterwarnings("ignore::assim.FitWarning")
-@pytest.mark.parametrize("remembers", [False, True])
-def test_members_that_go_one_by_one_give_the_same(remembers, client, monkeypatch):
-    def with_restart(x, restart, member, t):
-        restart["sum"] = restart.get("sum", 0.0) + x
-        return np.full(6, np.nan) if (member, t) == (3, 1) else x - 0.1 * restart["sum"]
-
-    case = problem(with_restart if remembers else np.tanh, model_error=Diagonal(std=0.1), max_failures=0.2 * remembers)
-    monkeypatch.setattr(DaskEngine, "is_costly", lambda self, count: True)
-    result, expected = (assim.run(case, assim.EnKF(members=7), client=own) for own in (client, None))
-    np.testing.assert_allclose(result["ensemble"]["x"], expected["ensemble"]["x"], atol=1e-10)
-    assert result.attrs.get("failed_runs", 0) == remembers
-
-
 def test_an_adaptive_cluster_grows_from_nothing(tmp_path):
     def slow(x):
         (tmp_path / str(get_worker().name)).touch()

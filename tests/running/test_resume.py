@@ -74,7 +74,7 @@ def test_resuming_on_other_workers_with_a_streamed_result(name, tmp_path, client
 
 
 def test_workers_that_cannot_see_the_folder_go_through_the_driver(tmp_path, client, monkeypatch):
-    monkeypatch.setattr("assim.running.checkpoints.store.Checkpoints._workers_see", lambda self, path: False)
+    monkeypatch.setattr("assim.engine.dask.DaskEngine.all_see", lambda self, path: False)
     result = assim.run(problem(), METHODS["enks"], client=client, output=tmp_path / "run.nc", checkpoint_every=0)
     assert_same(result, assim.run(problem(), METHODS["enks"]))
 

@@ -9,15 +9,16 @@ from pydantic import AfterValidator, Field, PositiveFloat
 
 from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks, Tiles, moments
+from assim.engine.held import Held
 from assim.engine.memories import Memories
 from assim.errors import InputError, NonFiniteError
 from assim.linalg.transform import Transform
 from assim.localization.tapers import Neighbours
-from assim.methods.base import NOT_STORED, Context, Method, Outcome, Progress
+from assim.methods.base import NOT_STORED, Context, Group, Method, Outcome, Progress
 from assim.methods.ensemble.clipping import confined
 from assim.methods.ensemble.cycle import Forecast, Innovations, first_memories, forecast
 from assim.methods.ensemble.fading import Past
-from assim.methods.ensemble.inflation import Growth, adapted, inflated, rotation, watch_growth
+from assim.methods.ensemble.inflation import adapted, inflated, rotation, watch_growth
 from assim.methods.ensemble.local import Localizer, observation_positions, taper_for
 from assim.methods.repeating import repeat_first_member
 from assim.methods.reweighting import MaybeHuber
@@ -45,7 +46,7 @@ class FilterState:
     analysis: Tiles | None = None
     seen: Array | None = None
     past: tuple[Past, ...] = ()  # what a smoother keeps of earlier times
-    growth: Growth | None = None
+    growth: Held | None = None  # a `Growth`
     memories: Memories | None = None
 
 
@@ -131,6 +132,10 @@ class EnsembleFilter(MaybeHuber, Method):
     def ensemble_bytes(self, problem: Assembled) -> int:
         return self._count(problem.members) * problem.system.background.nbytes
 
+    def useful_lanes(self, problem: Assembled) -> int | None:
+        """One transform is applied in less time than a member takes."""
+        return None if self.radii() or self.own_classes() else self._count(problem.members)
+
     def memory(self, problem: Assembled) -> int:
         return 4 * self.ensemble_bytes(problem)
 
@@ -146,7 +151,8 @@ class EnsembleFilter(MaybeHuber, Method):
 
     def revive(self, context: Context, state: FilterState) -> FilterState:
         radii = self.radii()
-        return replace(state, localizer=Localizer.of(context, *radii) if radii else None)
+        localizer = Localizer.of(context, *radii) if radii else None
+        return replace(state, localizer=localizer, growth=Held.of(context.engine, state.growth))
 
     def _forecast(self, context: Context, state: FilterState) -> Forecast:
         """The members at the next time, with any that failed replaced, and within the bounds."""
@@ -173,10 +179,9 @@ class EnsembleFilter(MaybeHuber, Method):
             past = tuple(replace(time, members=time.members.transformed(replacement)) for time in state.past)
             state, replacement = replace(state, past=past), None
         if (batch := context.system.batches[k]) is None:
-            (unchanged,) = moments(prior)
-            context.record.estimate("forecast", k, *unchanged)
+            self._record(context, moments(prior), k, analysis=0)
             state = replace(state, done=k + 1, analysis=prior, seen=None)
-            return self.report(context, self.remember(state, Update(prior, prior, replacement), None), unchanged)
+            return self.report(context, self.remember(state, Update(prior, prior, replacement), None))
 
         innovations = Innovations.of(members, context.shared, k, batch.operator.linear)
         _require_finite(innovations.sensitivity.T, context.system, k)
@@ -232,42 +237,54 @@ class EnsembleFilter(MaybeHuber, Method):
             in_place = not context.engine.workers  # The analysis is new, and a task that runs here runs once.
             analysis, factors = inflated(analysis, update.prior, state.inflation, self.relaxation, in_place)
         analysis = confined(context, analysis, k, members)
-        before, after = moments(update.prior, analysis)
-        context.record.estimate("forecast", k, *before)
+        self._record(context, both := moments(update.prior, analysis), k, analysis=1)
         if (state.inflation > 1 or self.relaxation > 1 or growth) and len(context.system.times) > 1:
-            growth = watch_growth(context, growth, before[1], after[1], k, k == context.last_observed)
+            spreads = context.engine.derive(0, _spreads, both)
+            growth = watch_growth(context, growth, spreads, k, k == context.last_observed)
         state = FilterState(
             state.inflation, state.localizer, k + 1, analysis, update.seen, state.past, growth, state.memories
         )
-        return self.report(context, self.remember(state, update.after(replacement), factors), after)
+        return self.report(context, self.remember(state, update.after(replacement), factors))
+
+    def is_final_at_once(self) -> bool:
+        """Whether a time's analysis is in the result as it is made."""
+        return True
+
+    def _record(self, context: Context, estimates: Handle, k: int, analysis: int) -> None:
+        """The first of the `estimates` is the forecast."""
+        groups: dict[Group, int] = {"forecast": 0, "analysis": analysis} if self.is_final_at_once() else {"forecast": 0}
+        context.record.held(estimates, range(k, k + 1), groups)
 
     def remember(self, state: FilterState, update: Update, factors: Tiles | None) -> FilterState:
         """For a smoother. `factors` (1, n) are the inflation that followed the `update`."""
         return state
 
-    def report(self, context: Context, state: FilterState, analysis: Array) -> FilterState:
-        """Record what is final, given the moments (2, n) of the latest `analysis`."""
+    def report(self, context: Context, state: FilterState) -> FilterState:
+        """Record what else is final."""
         assert state.analysis is not None
-        context.record.estimate("analysis", state.done - 1, *analysis)
         self.keep(context, state.done - 1, state.analysis)
         return state
 
     def keep(self, context: Context, k: int, members: Tiles) -> None:
         """Record the final `members` of time k, if the run keeps them."""
         if context.keep_members:
-            context.record.members(k, (members.members, members.blocks().download()))
+            context.record.members(k, members.blocks().counted())
 
     def progress(self, context: Context, state: FilterState) -> Progress:
         return Progress.of_cycles(state.done, context.system)
 
     def finish(self, context: Context, state: FilterState) -> Outcome:
         assert state.analysis is not None
-        ensemble = state.analysis.members, state.analysis.blocks().download()
+        ensemble = state.analysis.blocks().counted()
         return Outcome(ensemble=ensemble, memories=state.memories.download() if state.memories else ())
 
 
+def _spreads(estimates: list[Array]) -> list[Array]:
+    return [spread for _, spread in estimates]
+
+
 def _check_repeating(context: Context, before: Blocks, noise: list[Handle], after: Blocks) -> None:
-    spread = moments(after.tiles())[0][1]
+    spread = context.engine.item(context.engine.item(moments(after.tiles()), 0), 1)
     if warning := context.call(repeat_first_member, before.parts[0], noise[0], after.parts[0], spread):
         context.record.warn("repeating", warning)
 

@@ -20,10 +20,11 @@ def conserved(context: Context, analysis: Tiles, forecast: Blocks, k: int) -> Ti
     engine, system, blocks = context.engine, context.shared, analysis.blocks()
     spreads = [engine.submit(np.std, part, 0, float, lane=lane) for lane, part in enumerate(analysis.parts)]
     sums = [engine.submit(_sums, system, part, lane=lane) for lane, part in enumerate(forecast.parts)]
+    spread = engine.submit(np.concatenate, spreads)
     # Drawn members differ in their totals by chance, which no observation could correct. So they share one.
-    targets = [sums if context.members is None else own for own in sums]
+    targets = [engine.submit(_mean_of, sums)] * len(sums) if context.members is None else sums
     parts = [
-        engine.submit(_conserve, system, part, own, spreads, k, rows.start, lane=lane)
+        engine.submit(_conserve, system, part, own, spread, k, rows.start, lane=lane)
         for lane, (part, own, rows) in enumerate(zip(blocks.parts, targets, blocks.rows, strict=True))
     ]
     return Blocks(engine, blocks.members, blocks.size, parts).tiles()
@@ -34,13 +35,13 @@ def _sums(system: System, members: Array) -> Array:
     return np.array([members[:, total.elements] @ total.weights for total in system.totals])
 
 
-def _conserve(
-    system: System, members: Array, sums: Array | list[Array], spreads: list[Array], k: int, first: int
-) -> Array:
-    """The `sums` are these members' own, or a list of all blocks', whose mean they then take."""
-    if isinstance(sums, list):
-        sums = np.hstack(sums).mean(axis=1, keepdims=True).repeat(len(members), axis=1)
-    moved, spread = members.copy(), np.concatenate(spreads)
+def _mean_of(sums: list[Array]) -> Array:
+    return np.hstack(sums).mean(axis=1, keepdims=True)
+
+
+def _conserve(system: System, members: Array, sums: Array, spread: Array, k: int, first: int) -> Array:
+    """The `sums` are each member's own, or one for all."""
+    moved, sums = members.copy(), np.broadcast_to(sums, (len(sums), len(members)))
     for total, targets in zip(system.totals, sums, strict=True):
         own = total.elements
         unit = np.maximum(spread[own], _LEAST_SPREAD * spread[own].max() or 1.0)

@@ -4,8 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -48,7 +47,7 @@ class Forecast(NamedTuple):
 
 
 def _advance(
-    system: System, space: StateSpace, states: Array | None, noise: Array | None, k: int, rows: range
+    system: System, space: StateSpace, k: int, rows: range, states: Array | None, noise: Array | None
 ) -> Array:
     try:
         states = space.forecast(states, noise, k, rows.start)
@@ -59,38 +58,12 @@ def _advance(
 
 
 def _move(
-    system: System, space: StateSpace, states: Array, memories: list[Memory], noise: Array | None, k: int, first: int
+    system: System, space: StateSpace, k: int, rows: range, states: Array, memories: list[Memory], noise: Array | None
 ) -> Moved:
     try:
-        return space.forecast_members(states, memories, noise, k, first)
+        return space.forecast_members(states, memories, noise, k, rows.start)
     except RunError as error:
         raise naming_the_option(error, system) from error.__cause__
-
-
-def _member_of(row: int, states: Array, memories: list[Memory], noise: Array | None) -> tuple[Any, ...]:
-    own = slice(row, row + 1)
-    return states[own].copy(), memories[own], None if noise is None else noise[own].copy()
-
-
-def _move_one(system: System, space: StateSpace, member: tuple[Any, ...], k: int, number: int) -> Moved:
-    states, memories, noise = member
-    return _move(system, space, states, memories, noise, k, number)
-
-
-def _joined(parts: list[Moved]) -> Moved:
-    states, memories, failures = zip(*parts, strict=True)
-    return Moved(np.vstack(states), list(chain(*memories)), list(chain(*failures)))
-
-
-def _one_by_one(context: Context, space: Handle, block: tuple[Handle, ...], k: int, rows: range, lane: int) -> Handle:
-    """A block's step as a task for each member, which any worker may take."""
-    engine = context.engine
-    members = [engine.submit(_member_of, row, *block, lane=lane) for row in range(len(rows))]
-    moved = [
-        engine.submit(_move_one, context.shared, space, member, k, number, lane=None)
-        for member, number in zip(members, rows, strict=True)
-    ]
-    return engine.submit(_joined, moved, lane=lane)
 
 
 def _observe(space: StateSpace, states: Array, k: int, first: int) -> Array:
@@ -113,21 +86,14 @@ def forecast(
     context.tally.steps += members if previous else 0
     rank = system.noise_rank(k)
     noise = draw_noise(engine, stream.at("error", k), members, rank, seen) if rank else [None] * len(rows)
-    alone = previous is not None and not system.model.traits.vectorized and engine.is_costly(members)
-    if previous is None or not (memories or system.max_failures or alone):
-        parts = [
-            engine.submit(_advance, context.shared, space, previous and previous.parts[n], noise[n], k, own, lane=n)
-            for n, own in enumerate(rows)
-        ]
+    arguments = members, context.shared, space, k
+    if previous is None or not (memories or system.max_failures):
+        blocks = [previous.parts if previous else [None] * len(rows), noise]
+        parts = context.pace.map(_advance, *arguments, blocks=blocks, steps=1 if previous else 0)
         return Forecast(Blocks(engine, members, system.layout.size, parts), noise, memories)
 
     kept = memories.parts if memories else [()] * len(rows)
-    tasks = [
-        _one_by_one(context, space, (previous.parts[n], kept[n], noise[n]), k, own, n)
-        if alone
-        else engine.submit(_move, context.shared, space, previous.parts[n], kept[n], noise[n], k, own.start, lane=n)
-        for n, own in enumerate(rows)
-    ]
+    tasks = context.pace.map(_move, *arguments, blocks=[previous.parts, kept, noise])
     moved = Blocks(engine, members, system.layout.size, engine.items(tasks, 0))
     memories = memories and Memories(engine, members, engine.items(tasks, 1))
     failures = [own for block in engine.fetch(engine.items(tasks, 2)) for own in block] if system.max_failures else []

@@ -53,18 +53,21 @@ class EnKS(MaybeLocalized, EnsembleFilter):
             inflation = _typical(factors)
         return replace(state, past=(*past, Past(state.analysis, update.transform, inflation)))
 
-    def report(self, context: Context, state: FilterState, analysis: Array) -> FilterState:
+    def is_final_at_once(self) -> bool:
+        return self.lag == 0
+
+    def report(self, context: Context, state: FilterState) -> FilterState:
         if self.lag is None or len(state.past) <= self.lag:
             return state
         if self.lag:
             self._report_smoothed(context, state.done - 1 - self.lag, smooth_first(state.past))
         else:
-            super().report(context, state, analysis)
+            super().report(context, state)
         return replace(state, past=state.past[1:])
 
     def _report_smoothed(self, context: Context, k: int, members: Tiles) -> None:
         members = confined(context, members, k)
-        context.record.estimate("analysis", k, *moments(members)[0])
+        context.record.held(moments(members), range(k, k + 1), {"analysis": 0})
         self.keep(context, k, members)
 
     def finish(self, context: Context, state: FilterState) -> Outcome:
@@ -78,7 +81,12 @@ class EnKS(MaybeLocalized, EnsembleFilter):
 def _typical(factors: Tiles) -> float:
     """The geometric mean of the factors of the elements that were inflated."""
     engine = factors.engine
-    values = np.hstack(
-        engine.fetch([engine.submit(np.asarray, part, lane=lane) for lane, part in enumerate(factors.parts)])
+    total, count = np.sum(
+        engine.fetch([engine.submit(_logarithms, part, lane=lane) for lane, part in enumerate(factors.parts)]), axis=0
     )
-    return float(np.exp(np.log(values[values > 1]).mean())) if (values > 1).any() else 1.0
+    return float(np.exp(total / count)) if count else 1.0
+
+
+def _logarithms(factors: Array) -> tuple[float, int]:
+    """Their sum and their number."""
+    return np.log(factors[factors > 1]).sum(), int(np.count_nonzero(factors > 1))

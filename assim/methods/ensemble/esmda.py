@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import PositiveInt
 
 from assim.engine.ensemble import Blocks, Tiles, moments
-from assim.methods.base import Context, Method, Outcome, Progress
+from assim.methods.base import Context, Group, Method, Outcome, Progress
 from assim.methods.ensemble.base import MemberCount, member_count, require_members, require_positions
 from assim.methods.ensemble.clipping import confined
 from assim.methods.ensemble.local import MaybeLocalized
@@ -88,14 +88,14 @@ class ESMDA(MaybeLocalized, Method):
         row = {"misfit": float(np.mean(np.sum(runs.innovations**2, axis=1))) / 2}
         return ESMDAState(confined(context, unknowns, 0), (*state.rows, row))
 
-    def _record(self, context: Context, group: Literal["forecast", "analysis"], runs: Runs) -> Tiles:
+    def _record(self, context: Context, group: Group, runs: Runs) -> Tiles:
         """Returns the last time's members."""
         for k, members in enumerate(runs.path()):
-            context.record.estimate(group, k, *moments(members)[0])
+            context.record.held(moments(members), range(k, k + 1), {group: 0})
             if context.system.bounds:
                 context.record.add_to_score("clipped", k, runs.clipped[k])
             if context.keep_members and group == "analysis":
-                context.record.members(k, (members.members, members.blocks().download()))
+                context.record.members(k, members.blocks().counted())
         return members
 
     def progress(self, context: Context, state: ESMDAState) -> Progress:
@@ -117,7 +117,7 @@ class ESMDA(MaybeLocalized, Method):
             {"misfit": misfit},
             warning,
             list(state.rows),
-            (last.members, last.blocks().download()),
+            last.blocks().counted(),
             note=_UNCORRECTED if len(set(context.system.memories)) > 1 else "",
             memories=runs.memories(),
         )

@@ -1,14 +1,18 @@
 """Keeping an ensemble's spread up: by a factor, by relaxation to the forecast's, or from the innovations."""
 
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from assim.engine.base import Handle
 from assim.engine.ensemble import Tiles
+from assim.engine.held import Held
 from assim.linalg.transform import Transform
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations
+from assim.problem.system import System
 from assim.support.arrays import Array, plain
 from assim.support.random import Stream
 
@@ -63,24 +67,34 @@ class Growth:
     start: Array  # the spread then
 
 
-def watch_growth(context: Context, growth: Growth | None, before: Array, after: Array, k: int, last: bool) -> Growth:
-    """Take in the spreads (n,) before the analysis of time k and after its inflation, and warn of a blow-up."""
+def watch_growth(context: Context, growth: Held | None, spreads: Handle, k: int, last: bool) -> Held:
+    """Take in the `spreads` (2, n) before the analysis of time k and after its inflation, and warn of a blow-up."""
+    engine, limit = context.engine, _FINAL_GROWTH if last else _PASSING_GROWTH
+    task = context.task(_grown, growth and growth.handle, spreads, k, limit, lane=-1)
+    for name, most in engine.fetch([engine.submit(operator.getitem, task, 1, lane=-1)])[0]:
+        context.record.warn(
+            f"inflation {name}",
+            f"Inflation has outweighed the observations in '{name}', and multiplied its spread by {most:.2g} up to "
+            f"time {context.system.times.label(k)}. They may reach it only by chance correlations: use relaxation "
+            "instead, less inflation, more members or a radius.",
+        )
+    return Held(engine, engine.item(task, 0))
+
+
+def _grown(
+    system: System, growth: Growth | None, spreads: Sequence[Array], k: int, limit: float
+) -> tuple[Growth, list[tuple[str, float]]]:
+    """With the fields that grew by more than the `limit`, and by how much."""
+    (before, after), tiny = spreads, 1e-300
     gain, start = (growth.gain, growth.start) if growth else (np.ones(len(before)), before)
-    tiny, limit = 1e-300, _FINAL_GROWTH if last else _PASSING_GROWTH
     growth = Growth(np.maximum(gain * after / (before + tiny), 1.0), np.where(gain > 1, start, before))
-    if growth.gain.max() > limit:
-        grown, batch = np.minimum(growth.gain, after / (growth.start + tiny)), context.system.batches[k]
-        if batch and batch.operator.linear:  # Its own observations hold an element.
-            grown[batch.operator.matrix_for(len(grown)).indices] = 1.0
-        for field in context.system.layout.fields.values():
-            if (most := grown[field.span].max()) > limit:
-                context.record.warn(
-                    f"inflation {field.name}",
-                    f"Inflation has outweighed the observations in '{field.name}', and multiplied its spread by "
-                    f"{most:.2g} up to time {context.system.times.label(k)}. They may reach it only by chance "
-                    "correlations: use relaxation instead, less inflation, more members or a radius.",
-                )
-    return growth
+    if growth.gain.max() <= limit:
+        return growth, []
+    grown, batch = np.minimum(growth.gain, after / (growth.start + tiny)), system.batches[k]
+    if batch and batch.operator.linear:  # Its own observations hold an element.
+        grown[batch.operator.matrix_for(len(grown)).indices] = 1.0
+    largest = {field.name: float(grown[field.span].max()) for field in system.layout.fields.values()}
+    return growth, [(name, most) for name, most in largest.items() if most > limit]
 
 
 def adapted(factor: float, innovations: Innovations) -> float:

@@ -3,18 +3,18 @@
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from assim.engine.base import Handle
-from assim.engine.ensemble import Tiles, as_slice
-from assim.engine.regroup import Regrouping
+from assim.engine.ensemble import Tiles
+from assim.engine.exchange import as_slice
 from assim.geometry.projected import Projected
 from assim.linalg.gain import Gain
 from assim.localization.places import Frame, vertical_measure
-from assim.localization.tapers import Group, Sites, Taper
+from assim.localization.tapers import Group, Sites, Taper, within_reach
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations, suits_iteration
 from assim.observations.interpolation import column_named
@@ -91,41 +91,79 @@ class _Tile:
     sites: Sites
 
     @classmethod
-    def of(cls, system: System, taper: Taper, columns: range, owners: Array | None, lane: int, copies: int) -> "_Tile":
-        cells = np.tile(system.layout.cells, copies)[as_slice(columns) if owners is None else owners == lane]
-        return cls(taper, Sites(taper.frame.of_cells(cells)))
+    def of(cls, system: System, taper: Taper, columns: range, order: Array | None) -> "_Tile":
+        own = np.arange(columns.start, columns.stop) if order is None else order[as_slice(columns)]
+        return cls(taper, Sites(taper.frame.of_cells(system.layout.cells[own % system.layout.size])))
+
+    def box(self) -> Array | None:
+        return self.sites.box(self.taper)
 
 
-def _owners(system: System, taper: Taper, tiles: list[range], copies: int) -> Array | None:
-    """Each column's lane, so that the levels and fields of a site are together. None if the `tiles` nearly do that."""
+def _order(system: System, taper: Taper, tiles: list[range], copies: int) -> Array | None:
+    """The columns, such that the levels and fields of a site are together. None if the `tiles` nearly do that."""
     lanes = np.repeat(np.arange(len(tiles), dtype=np.int32), [len(tile) for tile in tiles])
     sites = Sites(taper.frame.of_cells(np.tile(system.layout.cells, copies)))
-    return sites.together(lanes) if sites.repeats(lanes) > _REPEATS else None
+    return sites.order if sites.repeats(lanes) > _REPEATS else None
+
+
+def _reordered(order: Array, members: Array) -> Array:
+    return members.take(order, axis=1)
+
+
+def _restored(order: Array, members: Array) -> Array:
+    restored = np.empty_like(members)
+    restored[:, order] = members
+    return restored
+
+
+class _Seen(NamedTuple):
+    """The m observations of an analysis."""
+
+    positions: Array
+    innovations: Array  # (N, m)
+    noise: Array | None  # (m, N)
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        taper: Taper,
+        blocks: list[Array],
+        scales: Array | None,
+        k: int | None,
+        perturb: Stream | None,
+    ) -> "_Seen":
+        innovations = Innovations(plain(np.concatenate(blocks, dtype=float)), []).scaled(scales)
+        noise = None if perturb is None else innovations.perturbations(perturb).T
+        return cls(observation_positions(system, taper, k), innovations.by_member, noise)
+
+    def near(self, taper: Taper, box: Array | None) -> "_Seen":
+        rows = within_reach(taper, box, self.positions)
+        noise = None if self.noise is None else self.noise[rows]
+        return _Seen(self.positions[rows], self.innovations.take(rows, axis=1), noise)
 
 
 @dataclass(frozen=True)
 class Localizer:
     """The geometry of each tile, worked out once on its worker."""
 
+    taper: Handle
     tiles: list[Handle]
-    owners: Handle | None
+    boxes: list[Array | None]  # around each tile's sites, if there are several tiles
+    order: Handle | None  # in which the columns are cut into tiles, unless it is their own
 
     @classmethod
     def of(cls, context: Context, radius: float, vertical_radius: float | None, copies: int = 1) -> "Localizer":
         """For ensembles whose rows hold this many `copies` of the state's grid in turn."""
-        engine, system, owners = context.engine, context.shared, None
-        taper, columns = (
-            engine.submit(taper_for, system, radius, vertical_radius),
-            engine.split(copies * context.system.layout.size),
-        )
+        engine, taper, order = context.engine, context.task(taper_for, radius, vertical_radius), None
+        columns = engine.split(copies * context.system.layout.size)
         if len(columns) > 1:
-            owners = engine.submit(_owners, system, taper, columns, copies)
-            owners = None if engine.fetch([engine.submit(operator.is_, owners, None)])[0] else owners
-        tiles = [
-            engine.submit(_Tile.of, system, taper, own, owners, lane, copies, lane=lane)
-            for lane, own in enumerate(columns)
-        ]
-        return cls(tiles, owners)
+            order = context.task(_order, taper, columns, copies)
+            order = None if engine.ask(operator.is_, order, None) else order
+        tiles = [context.task(_Tile.of, taper, own, order, lane=lane) for lane, own in enumerate(columns)]
+        several = tiles if len(tiles) > 1 else []
+        boxes = engine.fetch([engine.submit(_Tile.box, tile, lane=lane) for lane, tile in enumerate(several)])
+        return cls(taper, tiles, boxes, order)
 
     def update(
         self,
@@ -137,34 +175,26 @@ class Localizer:
     ) -> list[Tiles]:
         """Each of the `ensembles` after the rows of time k, or of all times. A stream perturbs them."""
         engine, first = context.engine, ensembles[0]
-        parts = [[tiles.parts[lane] for tiles in ensembles] for lane in range(len(self.tiles))]
-        values, seen = len(ensembles) * first.members * first.size, (innovations.blocks, innovations.scales, k, perturb)
-        moves = None if self.owners is None else Regrouping(engine, self.owners, first.columns, values)
+        if self.order is not None:  # Columns change places inside the blocks, so that no other exchange is needed.
+            ensembles = [tiles.blocks().mapped(_reordered, self.order).tiles() for tiles in ensembles]
+        seen = context.task(_Seen.of, self.taper, innovations.blocks, innovations.scales, k, perturb)
+        values = innovations.by_member.size * len(self.boxes)
+        near = [engine.derive(values, _Seen.near, seen, self.taper, box) for box in self.boxes] or [seen]
         tasks = [
-            engine.submit(_update, context.shared, tile, own, *seen, lane=lane)
-            for lane, (tile, own) in enumerate(zip(self.tiles, moves.to_owners(parts) if moves else parts, strict=True))
+            engine.submit(_update, tile, [tiles.parts[lane] for tiles in ensembles], near[lane], lane=lane)
+            for lane, tile in enumerate(self.tiles)
         ]
-        tasks = moves.to_tiles(tasks) if moves else tasks
-        return [
-            Tiles(
-                engine, first.members, first.size, [engine.derive(0, operator.getitem, task, index) for task in tasks]
-            )
+        updated = [
+            Tiles(engine, first.members, first.size, [engine.item(task, index) for task in tasks])
             for index in range(len(ensembles))
         ]
+        return (
+            updated if self.order is None else [own.blocks().mapped(_restored, self.order).tiles() for own in updated]
+        )
 
 
-def _update(
-    system: System,
-    tile: _Tile,
-    ensembles: list[Array],
-    blocks: list[Array],
-    scales: Array | None,
-    k: int | None,
-    perturb: Stream | None,
-) -> list[Array]:
-    innovations = Innovations(plain(np.concatenate(blocks, dtype=float)), []).scaled(scales)
-    positions = observation_positions(system, tile.taper, k)
-    noise = None if perturb is None else innovations.perturbations(perturb).T
+def _update(tile: _Tile, ensembles: list[Array], seen: _Seen) -> list[Array]:
+    positions, innovations, noise = seen.positions, Innovations(plain(seen.innovations), []), seen.noise
     updated = [members.copy() for members in ensembles]
     for group in _cache_sized(tile.sites, tile.taper, positions, len(innovations.by_member)):
         recombine = _recombination(group, innovations, noise)

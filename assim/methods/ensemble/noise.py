@@ -3,7 +3,7 @@
 import numpy as np
 
 from assim.engine.base import Engine, Handle
-from assim.engine.ensemble import as_slice
+from assim.engine.exchange import as_slice
 from assim.support.arrays import Array
 from assim.support.random import Stream
 

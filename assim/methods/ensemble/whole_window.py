@@ -12,6 +12,7 @@ import numpy as np
 from assim.engine.base import Handle
 from assim.engine.ensemble import Blocks, Tiles
 from assim.engine.memories import Memories
+from assim.engine.pace import joined
 from assim.errors import RunError
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations
@@ -62,7 +63,15 @@ class _Block(NamedTuple):
     summary: tuple[Array, list[Failure], Array]  # the innovations (r, m), the failures, and the values clipped (K,)
 
 
-def _run(system: System, unknowns: Array, first: int, keep_path: bool) -> _Block:
+def _joined(blocks: list[_Block]) -> _Block:
+    paths, memories, summaries = zip(*blocks, strict=True)
+    innovations, failures, clipped = zip(*summaries, strict=True)
+    summary = joined(innovations), joined(failures), np.sum(clipped, axis=0)
+    return _Block(np.concatenate(paths, axis=1), joined(memories), summary)
+
+
+def _run(system: System, keep_path: bool, members: range, unknowns: Array) -> _Block:
+    first = members.start
     parts, count = unknowns.reshape(len(unknowns), -1, system.layout.size), len(system.times)
     path = np.repeat(parts[None, :, 0], count if keep_path else 0, axis=0)
     edges = np.cumsum([0, *(len(batch.rows) if batch else 0 for batch in system.batches)])
@@ -99,10 +108,10 @@ class Runs:
     def of(cls, context: Context, unknowns: Tiles, stream: Stream, during: str, keep_path: bool) -> "Runs":
         engine, blocks = context.engine, unknowns.blocks()
         context.count_runs(unknowns.members)
-        tasks = [
-            engine.submit(_run, context.shared, part, rows.start, keep_path, lane=lane)
-            for lane, (part, rows) in enumerate(zip(blocks.parts, blocks.rows, strict=True))
-        ]
+        steps = len(context.system.times) - 1
+        tasks = context.pace.map(
+            _run, blocks.members, context.shared, keep_path, blocks=[blocks.parts], steps=steps, join=_joined
+        )
         parts, failed, clipped = zip(*engine.fetch(engine.items(tasks, 2)), strict=True)
         innovations, failures = np.vstack(parts), [failure for block in failed for failure in block]
         if replacement := replacement_for(context, failures, unknowns.members, stream, during):

@@ -1,13 +1,15 @@
 """Kalman filters whose covariance is compressed by conjugate gradients (Howard 2013, Algorithms 13 to 15)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import PositiveInt
 
-from assim.engine.base import InProcess
+from assim.engine.base import Handle, InProcess
+from assim.engine.ensemble import Blocks
+from assim.engine.held import Held
 from assim.linalg.factors import settled_factor
 from assim.methods.base import Context, Method, Outcome, Progress
 from assim.methods.ensemble.base import DEFAULT_MEMBERS, MemberCount
@@ -15,16 +17,33 @@ from assim.methods.ensemble.noise import draw_noise
 from assim.methods.failures import survivors
 from assim.methods.kalman import compressed
 from assim.methods.kalman.extended import extended_cycle, propagate
-from assim.methods.kalman.kf import KalmanState, probed_again
+from assim.methods.kalman.kf import KalmanState, is_probed_again
 from assim.methods.kalman.recursion import Belief
-from assim.methods.precision import precision_of
+from assim.methods.precision import Precision
+from assim.methods.probing import precision_of, probed_at
+from assim.methods.relay import relayed
 from assim.methods.repeating import check_from_background
 from assim.methods.roughness import check_slope
 from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.support.arrays import Array
+from assim.support.random import Stream
 
 _UNSOLVED = 0.5
+
+
+@dataclass(frozen=True)
+class CompressedState:
+    precision: Held
+    done: int = 0
+    analysis: Held | None = None  # a `Belief`
+
+
+class _Cycle(NamedTuple):
+    forecast: tuple[Array, Array]  # the mean and the spread
+    analysis: tuple[Array, Array]
+    belief: Belief
+    fit: tuple[float, float] | None  # the chi-squared and CG's residual, if there are rows
 
 
 class CGKF(Method):
@@ -38,67 +57,80 @@ class CGKF(Method):
         size = problem.system.layout.size
         return 8 * size * (6 * min(self.rank, size) + 10)
 
-    def start(self, context: Context) -> KalmanState:
+    def start(self, context: Context) -> CompressedState:
         check_from_background(context)
-        return KalmanState(precision_of(context))
+        return CompressedState(Held(context.engine, precision_of(context)))
 
-    def _propagate(self, context: Context, state: KalmanState) -> Belief:
+    def revive(self, context: Context, state: CompressedState | KalmanState) -> CompressedState:
+        engine = context.engine
+        return CompressedState(Held.of(engine, state.precision), state.done, Held.of(engine, state.analysis))
+
+    def _propagate(self, context: Context, state: CompressedState) -> Handle:
+        engine, precision, before = context.engine, state.precision.handle, state.analysis and state.analysis.handle
         if state.analysis:
-            check_slope(context, state.precision, state.analysis.mean, state.analysis.spread, state.done)
-        return propagate(context, state.analysis, state.done, state.precision)
+            mean, spread = (engine.attribute(before, name) for name in ("mean", "spread"))
+            check_slope(context, precision, mean, spread, state.done)
+        return relayed(context, propagate, before, state.done, precision)
 
     def _analyse(
-        self, context: Context, prior: compressed.Prior, observed: compressed.Observed | None, k: int
+        self, prior: compressed.Prior, observed: compressed.Observed | None, stream: Stream
     ) -> compressed.Analysis:
-        return compressed.in_observation_space(prior, observed, self.rank, context.stream.at("cg", k))
+        return compressed.in_observation_space(prior, observed, self.rank, stream)
 
-    def step(self, context: Context, state: KalmanState) -> KalmanState:
-        state = probed_again(context, state)
-        k, system, moved = state.done, context.system, self._propagate(context, state)
-        whole = min(system.layout.size, len(moved.factor) + system.noise_rank(k)) <= self.rank
-        belief = (self._exact if whole and not context.first_release else self._compressed)(context, state, moved)
-        context.record.estimate("analysis", k, belief.mean, belief.spread)
-        return replace(state, done=k + 1, analysis=belief)
-
-    def _exact(self, context: Context, state: KalmanState, moved: Belief) -> Belief:
-        """With nothing to compress, the iterations would only add their rounding to the square-root update."""
-        k, record = state.done, context.record
-        cycle = extended_cycle(context.system, moved, k, state.precision, smoothing=False)
-        record.estimate("forecast", k, moved.mean, cycle.forecast.spread)
+    def step(self, context: Context, state: CompressedState) -> CompressedState:
+        k, engine, record = state.done, context.engine, context.record
+        if state.analysis and is_probed_again(k):
+            mean = engine.attribute(state.analysis.handle, "mean")
+            state = replace(state, precision=Held(engine, probed_at(context, state.precision.handle, mean, k - 1)))
+        moved, stream = self._propagate(context, state), context.stream.at("cg", k)
+        settings = k, state.precision.handle, stream, not context.first_release
+        cycle = engine.submit(CGKF._cycle, context.shared_method or self, context.shared, moved, *settings)
+        record.held(engine.item(cycle, slice(2)), range(k, k + 1), {"forecast": 0, "analysis": 1})
         if context.system.batches[k]:
-            record.innovations(k, cycle.chi_squared(), None)
-            record.score("cg_residual", k, 0.0)
-        analysis = cycle.link.analysis
-        return Belief(analysis.mean, settled_factor(analysis.factor))
+            chi_squared, residual = engine.get(engine.attribute(cycle, "fit"))
+            record.innovations(k, chi_squared, None)
+            record.score("cg_residual", k, residual)
+            if residual > _UNSOLVED:
+                record.warn(
+                    "cg",
+                    f"At time {context.system.times.label(k)}, {self.rank} iterations left {residual:.2g} of the "
+                    "residual, so that analysis is not solved. Raise rank.",
+                )
+        return replace(state, done=k + 1, analysis=Held(engine, engine.attribute(cycle, "belief")))
 
-    def _compressed(self, context: Context, state: KalmanState, moved: Belief) -> Belief:
-        k, system, record = state.done, context.system, context.record
-        prior, observed = compressed.Prior(moved.factor, system.error(k), system.layout), None
-        record.estimate("forecast", k, moved.mean, prior.spread)
+    def _cycle(
+        self, system: System, moved: Belief, k: int, precision: Precision, stream: Stream, may_be_exact: bool
+    ) -> _Cycle:
+        if may_be_exact and min(system.layout.size, len(moved.factor) + system.noise_rank(k)) <= self.rank:
+            return _exact(system, moved, k, precision)
+        prior, observed, fit = compressed.Prior(moved.factor, system.error(k), system.layout), None, None
         if batch := system.batches[k]:
-            reach = partial(state.precision.operator_reach, system, moved.mean, k, prior.spread[None])
+            reach = partial(precision.operator_reach, system, moved.mean, k, prior.spread[None])
             innovation = system.innovations(moved.mean[None], k)[0]
             observed = compressed.Observed(innovation, system.jacobian(moved.mean, k, reach), batch.error)
-        analysis = self._analyse(context, prior, observed, k)
+        analysis = self._analyse(prior, observed, stream)
         if observed:
             misfit = observed.innovation - observed.forward(analysis.increment)
-            record.innovations(k, float(observed.innovation @ misfit), None)
-            record.score("cg_residual", k, analysis.residual)
-        if analysis.residual > _UNSOLVED:
-            record.warn(
-                "cg",
-                f"At time {system.times.label(k)}, {self.rank} iterations left {analysis.residual:.2g} of the "
-                "residual, so that analysis is not solved. Raise rank.",
-            )
-        return Belief(moved.mean + analysis.increment, analysis.factor)
+            fit = float(observed.innovation @ misfit), analysis.residual
+        belief = Belief(moved.mean + analysis.increment, analysis.factor)
+        return _Cycle((moved.mean, prior.spread), (belief.mean, belief.spread), belief, fit)
 
-    def progress(self, context: Context, state: KalmanState) -> Progress:
+    def progress(self, context: Context, state: CompressedState) -> Progress:
         return Progress.of_cycles(state.done, context.system)
 
-    def finish(self, context: Context, state: KalmanState) -> Outcome:
+    def finish(self, context: Context, state: CompressedState) -> Outcome:
         assert state.analysis is not None
         truncated = self.rank < min(context.system.layout.size, context.system.noise_ranks().sum())
-        return Outcome(attrs={"spread_note": compressed.SPREAD_NOTE} if truncated else {}, factor=state.analysis.factor)
+        factor = Held(context.engine, context.engine.attribute(state.analysis.handle, "factor"))
+        return Outcome(attrs={"spread_note": compressed.SPREAD_NOTE} if truncated else {}, factor=factor)
+
+
+def _exact(system: System, moved: Belief, k: int, precision: Precision) -> _Cycle:
+    """With nothing to compress, the iterations would only add their rounding to the square-root update."""
+    cycle = extended_cycle(system, moved, k, precision, smoothing=False)
+    belief = Belief(cycle.link.analysis.mean, settled_factor(cycle.link.analysis.factor))
+    fit = (cycle.chi_squared(), 0.0) if system.batches[k] else None
+    return _Cycle((moved.mean, cycle.forecast.spread), (belief.mean, belief.spread), belief, fit)
 
 
 class CGVKF(CGKF):
@@ -107,9 +139,9 @@ class CGVKF(CGKF):
     name: ClassVar[str] = "cg_vkf"
 
     def _analyse(
-        self, context: Context, prior: compressed.Prior, observed: compressed.Observed | None, k: int
+        self, prior: compressed.Prior, observed: compressed.Observed | None, stream: Stream
     ) -> compressed.Analysis:
-        return compressed.variational(prior, observed, self.rank, context.stream.at("cg", k))
+        return compressed.variational(prior, observed, self.rank, stream)
 
 
 class CGEnKF(CGVKF):
@@ -126,26 +158,36 @@ class CGEnKF(CGVKF):
     def draws(self, system: System) -> bool:
         return True
 
-    def step(self, context: Context, state: KalmanState) -> KalmanState:
+    def step(self, context: Context, state: CompressedState) -> CompressedState:
         state = super().step(context, state)
         if context.keep_members:
-            context.record.members(state.done - 1, (self.members, [self._sample(context, state)]))
+            context.record.members(state.done - 1, self._sample(context, state).counted())
         return state
 
-    def _sample(self, context: Context, state: KalmanState) -> Array:
+    def _sample(self, context: Context, state: CompressedState) -> Blocks:
         assert state.analysis is not None
-        stream, factor = context.stream.at("sample", state.done), state.analysis.factor
-        return state.analysis.mean + draw_noise(InProcess(), stream, self.members, len(factor), None)[0] @ factor
+        engine, stream = context.engine, context.stream.at("sample", state.done)
+        members = engine.submit(_drawn, state.analysis.handle, self.members, stream)
+        return Blocks.cut(engine, members, self.members, context.system.layout.size)
 
-    def _propagate(self, context: Context, state: KalmanState) -> Belief:
+    def _propagate(self, context: Context, state: CompressedState) -> Handle:
         if state.analysis is None:
             return super()._propagate(context, state)
-        mean = context.call(System.advance, state.analysis.mean[None], state.done)[0]
+        mean = context.task(_moved_mean, state.analysis.handle, state.done, lane=-1)
         members = survivors(context, self._sample(context, state), state.done)
-        members -= mean
-        members /= np.sqrt(len(members) - 1)
-        return Belief(mean, members)
+        return context.engine.submit(_belief_of, mean, members)
 
-    def finish(self, context: Context, state: KalmanState) -> Outcome:
-        ensemble = self.members, [self._sample(context, state)]
-        return replace(super().finish(context, state), ensemble=ensemble, factor=None)
+    def finish(self, context: Context, state: CompressedState) -> Outcome:
+        return replace(super().finish(context, state), ensemble=self._sample(context, state).counted(), factor=None)
+
+
+def _drawn(belief: Belief, members: int, stream: Stream) -> Array:
+    return belief.mean + draw_noise(InProcess(), stream, members, len(belief.factor), None)[0] @ belief.factor
+
+
+def _moved_mean(system: System, belief: Belief, k: int) -> Array:
+    return system.advance(belief.mean[None], k)[0]
+
+
+def _belief_of(mean: Array, members: Array) -> Belief:
+    return Belief(mean, (members - mean) / np.sqrt(len(members) - 1))

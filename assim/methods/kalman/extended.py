@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from assim.methods.base import Context
 from assim.methods.kalman.recursion import Belief, Link, analyse, error_rows, join
 from assim.methods.precision import Precision
+from assim.methods.relay import MapRows
 from assim.problem.system import System
 from assim.support.arrays import Array
 
@@ -22,16 +22,15 @@ class Cycle:
         return float(self.innovation @ (self.innovation - self.link.shift @ self.sensitivity))
 
 
-def propagate(context: Context, previous: Belief | None, k: int, precision: Precision) -> Belief:
+def propagate(system: System, map_rows: MapRows, previous: Belief | None, k: int, precision: Precision) -> Belief:
     """M(mean) and M' F, before any error is added. With no previous time, the background's mean."""
-    system = context.system
     if previous is None:
         return Belief(system.background.astype(float), np.zeros((0, system.layout.size)))
-    mean = context.map_rows(System.advance, previous.mean[None], k)[0]
+    mean = map_rows(System.advance, previous.mean[None], k)[0]
     if not len(previous.factor):
         return Belief(mean, previous.factor)
     reach = precision.model_reach(system, previous.mean, mean, previous.factor)
-    return Belief(mean, context.map_rows(System.tangent, previous.factor, previous.mean, k, reach))
+    return Belief(mean, map_rows(System.tangent, previous.factor, previous.mean, k, reach))
 
 
 def sensitivity_of(system: System, directions: Array, state: Array, k: int, precision: Precision) -> Array:

@@ -10,7 +10,8 @@ from assim.linalg.differences import SINGLE_EPSILON
 from assim.methods.base import Context, Method, Outcome, Progress
 from assim.methods.kalman.extended import Cycle, extended_cycle, propagate
 from assim.methods.kalman.recursion import Belief, Link, dense_memory, smooth
-from assim.methods.precision import Precision, precision_of
+from assim.methods.precision import Precision
+from assim.methods.probing import precision_of, probed_at
 from assim.methods.repeating import check_from_background
 from assim.methods.roughness import check_slope
 from assim.problem.assembly import Assembled
@@ -26,11 +27,14 @@ class KalmanState:
     links: tuple[Link, ...] = ()
 
 
-def probed_again(context: Context, state: KalmanState) -> KalmanState:
+def is_probed_again(done: int) -> bool:
     """The noise is measured again after 2, 4, 8, ... times, where the filter then is."""
-    if state.analysis is None or state.done < 2 or state.done & (state.done - 1):
-        return state
-    return replace(state, precision=state.precision.also_at(context, state.analysis.mean, state.done - 1))
+    return done >= 2 and not done & (done - 1)
+
+
+def _probed(context: Context, precision: Precision, state: Array, k: int) -> Precision:
+    probed: Precision = context.engine.get(probed_at(context, precision, state, k))
+    return probed
 
 
 class KF(Method):
@@ -46,11 +50,13 @@ class KF(Method):
 
     def start(self, context: Context) -> KalmanState:
         check_from_background(context)
-        return KalmanState(precision_of(context, self.linear))
+        return KalmanState(context.engine.get(precision_of(context, self.linear)))
 
     def step(self, context: Context, state: KalmanState) -> KalmanState:
-        k, record, state = state.done, context.record, probed_again(context, state)
-        moved = propagate(context, state.analysis, k, state.precision)
+        k, record = state.done, context.record
+        if state.analysis and is_probed_again(k):
+            state = replace(state, precision=_probed(context, state.precision, state.analysis.mean, k - 1))
+        moved = propagate(context.system, context.map_rows, state.analysis, k, state.precision)
         if state.analysis and not self.linear:
             check_slope(context, state.precision, state.analysis.mean, state.analysis.spread, k)
         cycle = self.cycle(context, state, moved)
@@ -69,8 +75,8 @@ class KF(Method):
         if self._bent_part(context, state.precision, state, moved, cycle):
             # The noise may have grown since it was measured.
             k, before = state.done, state.analysis
-            precision = state.precision.also_at(context, before.mean, k - 1) if before else state.precision
-            if what := self._bent_part(context, precision.also_at(context, moved.mean, k), state, moved, cycle):
+            precision = _probed(context, state.precision, before.mean, k - 1) if before else state.precision
+            if what := self._bent_part(context, _probed(context, precision, moved.mean, k), state, moved, cycle):
                 raise InputError(
                     f"'{self.name}' needs a linear {what}, but this one is not, at time "
                     f"{context.system.times.label(k)}. Use 'ekf', an ensemble method or 4DVAR."

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from assim.engine.ensemble import as_slice
+from assim.engine.exchange import as_slice
 from assim.linalg.banded import Chain
 from assim.linalg.differences import directional_derivatives
 from assim.methods.base import Context

@@ -13,7 +13,8 @@ from assim.linalg.banded import Solution, Undetermined
 from assim.linalg.factors import factor_of
 from assim.linalg.losses import HUBER_THRESHOLD, VAPNIK_EPSILON, Loss, LossName
 from assim.methods.base import Context, Method, Outcome, Progress
-from assim.methods.precision import Assumed, Precision, precision_of
+from assim.methods.precision import Assumed, Precision
+from assim.methods.probing import precision_of, probed_along
 from assim.methods.repeating import check_from_background
 from assim.methods.robust import linearized
 from assim.methods.robust.convex import FEASIBLE, Convex, Solved
@@ -147,7 +148,8 @@ class Robust(Method):
             start = np.tile(self.first_guess, (len(system.times), 1)), None
         point = context.call(evaluate, *start, self._penalized(system))
         check_from_background(context)
-        return RobustState(point.states, point.residuals, precision_of(context).along(context, point.states))
+        precision = probed_along(context, precision_of(context), point.states)
+        return RobustState(point.states, point.residuals, context.engine.get(precision))
 
     def step(self, context: Context, state: RobustState) -> RobustState:
         if self.l1_radius:

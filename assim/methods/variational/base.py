@@ -5,40 +5,33 @@ from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, NamedTuple
 
-import numpy as np
 from pydantic import NonNegativeFloat
 
+from assim.engine.base import Handle
+from assim.engine.held import Held
 from assim.errors import InputError, RunError
-from assim.methods.base import NOT_STORED, Context, Method, Outcome
+from assim.methods.base import NOT_STORED, Context, Group, Method, Outcome
 from assim.methods.plausibility import plausible_cost
-from assim.methods.precision import Precision, precision_of
+from assim.methods.precision import Precision
+from assim.methods.probing import precision_of, probed_along
 from assim.methods.reweighting import MaybeHuber
 from assim.methods.variational.growing import Growing
+from assim.methods.variational.line import Line
 from assim.methods.variational.loop import Damping, Proposal, Search, iterate
-from assim.methods.variational.trajectory import (
-    Series,
-    Step,
-    Trajectory,
-    build,
-    dot,
-    pinned,
-    states_are_free,
-    try_build,
-)
+from assim.methods.variational.point import Point
+from assim.methods.variational.trajectory import Trajectory, free_run, moved, pinned, states_are_free, try_build
 from assim.problem.assembly import Assembled
 from assim.problem.system import Failure, System
-from assim.support.arrays import Array
 
 _START_PASSES = 3
-_LONGEST = 4.0
 # In posterior standard deviations.
 NEAR = 0.5
 
 
 @dataclass(frozen=True)
 class VariationalState:
-    search: Search[Trajectory]
-    precision: Precision
+    search: Search[Point]
+    precision: Held  # a `Precision`
     background_cost: float
     first_guess_cost: float
     solver: Any = field(default=None, metadata=NOT_STORED)  # what the solver need not work out again
@@ -51,7 +44,7 @@ class VariationalState:
 
 
 class Solved(NamedTuple):
-    step: Step
+    step: Handle  # a `Step`
     row: dict[str, Any]  # entries for the table of iterations
     gap: float = math.inf  # as in `VariationalState`, for the point that was linearized about
     solver: Any = None
@@ -79,13 +72,11 @@ class FourDVar(Damping, MaybeHuber, Method):
     uses_tangent: ClassVar[bool] = True  # of a model that offers one
 
     @abstractmethod
-    def smoother_guess(self, context: Context, state: VariationalState) -> tuple[Array, Series]:
+    def smoother_guess(self, context: Context, state: VariationalState) -> Handle:
         """The states and controls from one pass of the nonlinear smoother."""
 
     @abstractmethod
-    def solve(
-        self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
-    ) -> Solved:
+    def solve(self, context: Context, about: Point, gamma: float, state: VariationalState, label: str | int) -> Solved:
         """The linearized problem's solution. The `label` is the iteration's number, or text for another pass."""
 
     @abstractmethod
@@ -102,6 +93,10 @@ class FourDVar(Damping, MaybeHuber, Method):
     def planned(self, context: Context, state: VariationalState) -> VariationalState:
         """The `state` at the free run, with the solver's plan and the first guess that suits it."""
         return state
+
+    def trial(self, context: Context, state: VariationalState, controls: Handle, others: int) -> Handle:
+        """`try_build` for an iteration's new `controls`, while this many `others` run beside it."""
+        return context.task(try_build, None, controls)
 
     def patience(self, state: VariationalState) -> int:
         """As in `StepRule`."""
@@ -126,17 +121,12 @@ class FourDVar(Damping, MaybeHuber, Method):
                 "outputs. Otherwise only a trajectory of the model has a finite cost."
             )
         context.count_runs(1)
-        best = context.call(build, None, [np.zeros(system.noise_rank(k)) for k in range(len(system.times))])
+        best = Point.of(context.engine, context.task(free_run))
         if not math.isfinite(best.cost):
             raise RunError("The background's free run is so far from the observations that its cost overflows.")
-        for k, mean in enumerate(best.states):
-            context.record.estimate("forecast", k, mean, None)
-        state = VariationalState(
-            Search(best, best.cost, self.gamma),
-            precision_of(context, uses_tangent=self.uses_tangent).along(context, best.states),
-            best.cost,
-            0,
-        )
+        record_states(context, "forecast", best)
+        precision = probed_along(context, precision_of(context, uses_tangent=self.uses_tangent), best.part("states"))
+        state = VariationalState(Search(best, best.cost, self.gamma), Held(context.engine, precision), best.cost, 0)
         state = self.planned(context, replace(state, first_guess=self.first_guess))
         if state.first_guess == "smoother":
             best = self._first_guess(context, state)
@@ -144,18 +134,29 @@ class FourDVar(Damping, MaybeHuber, Method):
         search = Search(best, best.cost, self.gamma)
         return self._counted(context, replace(state, search=search, first_guess_cost=best.cost, growing=growing))
 
+    def revived(self, context: Context, state: VariationalState) -> VariationalState:
+        """With what a checkpoint of the formats 1 and 2 gave as arrays on the workers."""
+        engine, growing = context.engine, state.growing
+        return replace(
+            state,
+            search=replace(state.search, point=Point.revived(engine, state.search.point)),
+            precision=Held.of(engine, state.precision),
+            plan=state.plan and state.plan.revived(engine),
+            growing=growing and replace(growing, path=Point.revived(engine, growing.path)),
+        )
+
     def _counted(self, context: Context, state: VariationalState) -> VariationalState:
         state = replace(state, steps=context.tally.steps)
         if state.search.stop_reason or self.may_go_on(context, state):
             return state
         return replace(state, search=replace(state.search, stop_reason="max_runs"))
 
-    def _first_guess(self, context: Context, state: VariationalState) -> Trajectory:
+    def _first_guess(self, context: Context, state: VariationalState) -> Point:
         """The smoother's mean is not a trajectory of the model. Linearized passes about it close the gaps."""
-        best, system = state.search.point, context.system
-        states, controls = self.smoother_guess(context, state)
+        best, system, engine = state.search.point, context.system, context.engine
+        guess = self.smoother_guess(context, state)
         for number in range(_START_PASSES):
-            trial = self._best_trial(context, states, controls)
+            trial = self._best_trial(context, guess)
             best = trial if trial and trial.cost < best.cost else best
             if best.inlier_cost <= plausible_cost(system) or number == _START_PASSES - 1:
                 break
@@ -163,22 +164,28 @@ class FourDVar(Damping, MaybeHuber, Method):
             if system.bounds or system.memories or system.calibration:
                 break
             context.count_runs(1)
-            if not isinstance(about := context.call(try_build, states, controls), Trajectory):
+            (about,) = Point.among(engine, [context.task(try_build, engine.item(guess, 0), engine.item(guess, 1))])
+            if not isinstance(about, Point):
                 break
-            states, controls = _moved(about, self.solve(context, about, 0.0, state, f"start {number}")[0])
+            guess = engine.submit(moved, about.handle, self.solve(context, about, 0.0, state, f"start {number}").step)
         return best
 
-    def _best_trial(self, context: Context, states: Array, controls: Series, both: bool = True) -> Trajectory | None:
+    def _best_trial(
+        self, context: Context, guess: Handle, both: bool = True, iterating: VariationalState | None = None
+    ) -> Point | None:
         """The trajectory that the model gives from the new controls, or x + dx itself if that is cheaper."""
-        engine, tasks = context.engine, []
-        if self.reintegrate:
-            tasks.append(engine.submit(try_build, context.shared, None, controls))
-        if states_are_free(context.system) and (both or not tasks):
-            tasks.append(engine.submit(try_build, context.shared, states, None, lane=1))
+        states, controls, tasks = context.engine.item(guess, 0), context.engine.item(guess, 1), []
+        free = states_are_free(context.system) and (both or not self.reintegrate)
+        if self.reintegrate and iterating:
+            tasks.append(self.trial(context, iterating, controls, others=int(free)))
+        elif self.reintegrate:
+            tasks.append(context.task(try_build, None, controls))
+        if free:
+            tasks.append(context.task(try_build, states, None, lane=1))
         context.count_runs(len(tasks))
-        trials = engine.fetch(tasks)
+        trials = Point.among(context.engine, tasks)
         context.record.failed([trial for trial in trials if isinstance(trial, Failure) and not trial.diverged], "trial")
-        return min((own for own in trials if isinstance(own, Trajectory)), key=lambda trial: trial.cost, default=None)
+        return min((own for own in trials if isinstance(own, Point)), key=lambda trial: trial.cost, default=None)
 
     def iterate(self, context: Context, state: VariationalState) -> VariationalState:
         state = self._grow(context, state, state.growing) if state.growing else self._improve(context, state)
@@ -195,18 +202,18 @@ class FourDVar(Damping, MaybeHuber, Method):
     def _grow(self, context: Context, state: VariationalState, growing: Growing) -> VariationalState:
         """One iteration in the part of the window. Its row has the least cost over the whole window so far."""
         inner, point = growing.part(context)
-        moved = self._improve(inner, replace(state, search=replace(state.search, point=point, cost=point.cost)))
-        found, (*rows, row) = moved.search, moved.search.rows
+        improved = self._improve(inner, replace(state, search=replace(state.search, point=point, cost=point.cost)))
+        found, (*rows, row) = improved.search, improved.search.rows
         path = growing.continued(context, found.point) if row["accepted"] else growing.path
         best = path if path and path.cost < state.search.cost else state.search.point
-        end, stages = len(best.states) - 1, self.iterations // 2 - len(rows)
+        end, stages = best.times - 1, self.iterations // 2 - len(rows)
         stride = max(
             growing.stride * (row["accepted"] or found.settled_for > 0), (end - growing.last) // max(stages, 1)
         )
         following = replace(growing, path=path, last=growing.last + stride) if path else None
         search = Search(best, best.cost, min(found.gamma, self.gamma_max), rows=(*rows, row | {"cost": best.cost}))
         grows = following is not None and following.last < end
-        return replace(moved, search=search, growing=following if grows else None, gap=math.inf, solver=None)
+        return replace(improved, search=search, growing=following if grows else None, gap=math.inf, solver=None)
 
     def conclude(self, context: Context, state: VariationalState) -> Outcome:
         search, final = state.search, self.posterior(context, state)
@@ -222,10 +229,10 @@ class FourDVar(Damping, MaybeHuber, Method):
         }
         if self.huber_threshold():
             attrs["inlier_cost"] = search.point.inlier_cost
-            for k, scales in enumerate(search.point.scales):
+            for k, scales in enumerate(search.point.fetched("scales")):
                 context.record.column("weight", k, scales**2)
-        for k in range(len(search.point.states) if context.system.bounds else 0):
-            context.record.add_to_score("clipped", k, int(pinned(context.system, search.point, k).sum()))
+        for k, count in enumerate(context.call(_clipped, search.point.handle) if context.system.bounds else ()):
+            context.record.add_to_score("clipped", k, count)
         ending = self.ending(context.system, search.point.inlier_cost, search.stop_reason, distance)
         ending["note"] = " ".join([ending.get("note", ""), *notes_on(context, search.point)]).strip()
         return replace(final, attrs=final.attrs | attrs, iterations=list(search.rows), **ending)
@@ -260,7 +267,7 @@ class FourDVar(Damping, MaybeHuber, Method):
         return {"status": "not_converged", "warning": f"4DVAR has not converged: {why[stop_reason].format(far)}"}
 
 
-def has_stalled(search: Search[Trajectory], iterations: int = 3) -> bool:
+def has_stalled(search: Search[Point], iterations: int = 3) -> bool:
     """Whether those last ones together gained next to nothing, and each far less than it predicted."""
     rows = search.rows[-iterations - 1 :]
     if len(rows) <= iterations or rows[0].get("times") != rows[-1].get("times"):
@@ -268,56 +275,31 @@ def has_stalled(search: Search[Trajectory], iterations: int = 3) -> bool:
     return rows[0]["cost"] - rows[-1]["cost"] < NEAR**2 / 2 and all(row["rho"] < 0.5 for row in rows[1:])
 
 
-def notes_on(context: Context, point: Trajectory) -> list[str]:
+def record_states(context: Context, group: Group, point: Point, spreads: Handle = None) -> None:
+    estimates = context.engine.derive(0, list, [[point.part("states"), spreads]])
+    context.record.held(estimates, range(point.times), {group: 0})
+
+
+def _clipped(system: System, point: Trajectory) -> list[int]:
+    return [int(pinned(system, point, k).sum()) for k in range(len(point.states))]
+
+
+def _fields_on_a_bound(system: System, point: Trajectory) -> list[str]:
+    near = system.with_room(point.states, 1e-6 * system.error_scale) != point.states
+    return [f"'{name}'" for name, field in system.layout.fields.items() if near[:, field.span].any()]
+
+
+def _cost_noise(system: System, precision: Precision, point: Trajectory) -> float:
+    return precision.cost_noise(system, point.weighted)
+
+
+def notes_on(context: Context, point: Point) -> list[str]:
     system, notes = context.system, []
     if system.model.traits.draws:
         notes.append("All runs shared one stream of the model's own noise, so the spread leaves that noise out.")
-    if system.bounds is None:
-        return notes
-    near = system.with_room(point.states, 1e-6 * system.error_scale) != point.states
-    fields = [f"'{name}'" for name, field in system.layout.fields.items() if near[:, field.span].any()]
-    if fields:
+    if system.bounds and (fields := context.call(_fields_on_a_bound, point.handle)):
         notes.append(f"The estimate of {', '.join(fields)} lies on a bound, near which the spread is only rough.")
     return notes
-
-
-def _moved(about: Trajectory, step: Step) -> tuple[Array, Series]:
-    return about.states + step.states, [v + s for v, s in zip(about.controls, step.controls, strict=True)]
-
-
-@dataclass(frozen=True)
-class _Line:
-    """The damped Gauss-Newton model along a step s: m(t s) - m(0) = t slope + t^2 curvature / 2."""
-
-    slope: float  # v's - d'J s
-    curvature: float  # (1 + gamma^2) |s|^2 + |J s|^2
-    squared_length: float
-    bounded: bool
-
-    @classmethod
-    def along(cls, step: Step, point: Trajectory, gamma: float) -> "_Line":
-        squared_length = dot(step.controls, step.controls)
-        slope = dot(point.controls, step.controls) - dot(point.weighted, step.response)
-        return cls(
-            slope, (1 + gamma**2) * squared_length + dot(step.response, step.response), squared_length, step.bounded
-        )
-
-    @property
-    def best_factor(self) -> float:
-        """A sampled step has the wrong length. The model's minimum along it always predicts a decrease.
-
-        The limit keeps a step that is only rounding error from being blown up.
-        """
-        limits = (0.0, 1.0) if self.bounded else (-_LONGEST, _LONGEST)
-        return float(np.clip(-self.slope / self.curvature, *limits)) if self.curvature > 0 else 0.0
-
-    @property
-    def steepness(self) -> float:
-        """The gradient's component along the step."""
-        return abs(self.slope) / math.sqrt(self.squared_length) if self.squared_length else 0.0
-
-    def decrease(self, factor: float) -> float:
-        return -factor * self.slope - factor**2 * self.curvature / 2
 
 
 @dataclass
@@ -329,54 +311,55 @@ class _Rule:
     gap: float = math.inf  # of the last proposal
     by_variable: bool = False  # as in `Solved`
 
-    def propose(self, point: Trajectory, gamma: float, iteration: int) -> Proposal[Trajectory]:
-        method = self.method
+    def propose(self, point: Point, gamma: float, iteration: int) -> Proposal[Point]:
+        method, context, engine = self.method, self.context, self.context.engine
         step, details, gap, solver, plan, self.by_variable = method.solve(
             self.context, point, gamma, self.state, iteration
         )
         self.state = replace(self.state, solver=solver, plan=plan or self.state.plan)
-        details |= {"times": len(point.states)} if self.state.first_guess == "growing" else {}
-        line = _Line.along(step, point, gamma)
+        details |= {"times": point.times} if self.state.first_guess == "growing" else {}
+        noise = context.task(_cost_noise, self.state.precision.handle, point.handle)
+        line, noise = engine.fetch([engine.submit(Line.along, step, point.handle, gamma), noise])
         factor = 1.0 if method.fixed_gamma else line.best_factor
         # While a linear model predicts its steps well, a second trial would only cost a run.
         rows = self.state.search.rows
         sure = self.by_variable and self.state.growing is None and bool(rows) and rows[-1]["rho"] > 0.5
-        trial = method._best_trial(self.context, *_moved(point, step.scaled(factor)), both=not sure)
+        trial = method._best_trial(context, engine.submit(moved, point.handle, step, factor), not sure, self.state)
         # The Hessian is at least I, so damping hides at most this factor of the decrease on offer.
         on_offer = (1 + gamma**2) * line.decrease(line.best_factor)
         self.gap = gap if self.by_variable else max(gap, on_offer / (1 + gamma**2))
-        slowness = self._slowness(point, trial, line, factor, gamma)
+        slowness = self._slowness(point, trial, line, factor, gamma, noise)
         self.state = replace(self.state, slowness=slowness)
         self.gap *= (max(slowness / 4, 1.0) if self.by_variable else slowness) ** 2  # That one allows for 4 already.
         return Proposal(
             trial,
             trial.cost if trial else math.inf,
             line.decrease(factor),
-            step.gradient_norm or line.steepness,
+            line.gradient_norm or line.steepness,
             method.gradient_probability(self.context, self.state),
-            "small_decrease" if self._settled(point, trial, on_offer, details["tau"]) else "",
+            "small_decrease" if self._settled(point, trial, on_offer, details["tau"], noise) else "",
             details,
         )
 
-    def _slowness(self, point: Trajectory, trial: Trajectory | None, line: _Line, factor: float, gamma: float) -> float:
+    def _slowness(
+        self, point: Point, trial: Point | None, line: Line, factor: float, gamma: float, noise: float
+    ) -> float:
         """Where the cost bends only 1 - r times as much as the Gauss-Newton model, later steps add up to r / (1 - r).
 
         From r = 1 on, there is no minimum nearby.
         """
         modelled = factor**2 * (line.curvature - gamma**2 * line.squared_length) / 2
-        noise = self.state.precision.cost_noise(self.context.system, point.weighted)
         if trial is None or self.context.first_release or not modelled > max(10 * noise, 1e-6):
             return 1.0
         rate = max(1 - (trial.cost - point.cost - factor * line.slope) / modelled, 0.5)
         # Under heavy damping, the least error in the slope would pass for a bend.
         return rate / max(1 - rate, 1e-3) if gamma <= 1 else 1.0
 
-    def _settled(self, point: Trajectory, trial: Trajectory | None, on_offer: float, tau: float) -> bool:
+    def _settled(self, point: Point, trial: Point | None, on_offer: float, tau: float, noise: float) -> bool:
         method, context = self.method, self.context
         if not method.tolerance:
             return False
         small = on_offer < method.tolerance * max(point.cost, 1.0)
-        noise = self.state.precision.cost_noise(context.system, point.weighted)
         if context.first_release:
             return small or on_offer < noise
         # Forward differences magnify the noise in what is on offer, but not in what a step gains.

@@ -18,7 +18,7 @@ def runs_after_next(method: Sampling, context: Context, state: VariationalState)
     """The most runs that will have been made after one more iteration and the posterior."""
     system, plan, members = context.system, plan_of(state), method.count_at(len(state.search.rows))
     exact, measured = 2 * rank_of(system), int(system.noise_ranks().sum()) * (2 if system.max_failures else 1)
-    unplaced = unplaced_count(system) if method.radii() or plan.radii else 0
+    unplaced = context.call(unplaced_count) if method.radii() or plan.radii else 0
     sampled = members + 4 + unplaced + (2 + unplaced) * max(len(plan.radii), 1)
     step, spread = {
         "exact": (exact, exact),

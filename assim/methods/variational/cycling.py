@@ -1,20 +1,21 @@
 """4DVAR over consecutive windows, each starting from the analysis and the covariance at the end of the last."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
-from assim.covariance.roots import FactorRoot, Part, Root, SumRoot
-from assim.methods.base import Context, Members, Outcome, Progress, Record, Tally
-from assim.methods.ensemble.inflation import Growth, inflation_factors, watch_growth
+from assim.covariance.roots import FactorRoot, Outline, Part, Root, SumRoot
+from assim.engine.base import Engine, Handle
+from assim.engine.held import Held, Pieces
+from assim.methods.base import Context, Group, Members, Outcome, Progress, Record, Tally
+from assim.methods.ensemble.inflation import inflation_factors, watch_growth
 from assim.methods.kalman.recursion import independent_rows
 from assim.methods.repeating import check_from_background
 from assim.methods.variational.base import FourDVar, VariationalState, notes_on
 from assim.problem.system import Failure, System
-from assim.state.member import Memory
 from assim.support.arrays import Array
 
 _STOP_REASONS = ("gamma_max", "max_runs", "max_iterations", "small_decrease")  # from the worst
@@ -26,31 +27,34 @@ class CyclingState:
     """All that is carried from one window to the next."""
 
     reached: int = 0  # the last window's last time
-    mean: Array | None = None
+    mean: Held | None = None
     outcome: Outcome | None = None
     totals: tuple[dict[str, Any], ...] = ()
     rows: tuple[dict[str, Any], ...] = ()
-    growth: Growth | None = None
-    memory: Memory | None = None  # the model's, at `mean`
+    growth: Held | None = None
+    memory: Held | None = None  # the model's, at `mean`
     steps: int = 0  # of the model, so far
 
 
 class _WindowRecord:
-    """Passes on a window's estimates under the run's numbers, and keeps its last analysis."""
+    """Passes on a window's estimates under the run's numbers. A shared time belongs to the window that ends there."""
 
-    def __init__(self, record: Record, first: int, last: int) -> None:
-        self._record, self._first, self._last = record, first, last
-        self.final: Array | None = None
+    def __init__(self, record: Record, engine: Engine, first: int) -> None:
+        self._record, self._engine, self._first = record, engine, first
 
-    def estimate(self, group: Literal["forecast", "analysis"], k: int, mean: Array, spread: Array | None) -> None:
-        if k or not self._first:  # A shared time belongs to the window that ends there.
+    def estimate(self, group: Group, k: int, mean: Array, spread: Array | None) -> None:
+        if k or not self._first:
             self._record.estimate(group, self._first + k, mean, spread)
-        if group == "analysis" and self._first + k == self._last:
-            self.final = mean
 
     def trajectory(self, means: Array, spreads: Array | None) -> None:
         for k, mean in enumerate(means):
             self.estimate("analysis", k, mean, None if spreads is None else spreads[k])
+
+    def held(self, estimates: Handle, times: range, groups: Mapping[Group, int]) -> None:
+        if self._first and not times.start:
+            estimates, times = self._engine.derive(0, _after_the_first, estimates), times[1:]
+        if times:
+            self._record.held(estimates, range(self._first + times.start, self._first + times.stop), groups)
 
     def innovations(self, k: int, chi_squared: float, sensitivity: Array | None) -> None:
         self._record.innovations(self._first + k, chi_squared, sensitivity)
@@ -73,6 +77,38 @@ class _WindowRecord:
 
     def warn(self, topic: str, text: str) -> None:
         self._record.warn(topic, text)
+
+
+def _after_the_first(estimates: list[Any]) -> list[Any]:
+    return [[None if rows is None else rows[1:] for rows in estimate] for estimate in estimates]
+
+
+def _factor_of(blocks: list[Array]) -> Array:
+    members = np.vstack(blocks)
+    return (members - members.mean(axis=0)) / np.sqrt(len(members) - 1)
+
+
+def _inflation(size: int, narrowing: Array | None, inflation: float) -> Array:
+    """That of each element (n,)."""
+    if narrowing is None:
+        return np.full(size, inflation)
+    before, after = (np.array([0 * spread, spread]) for spread in (np.ones(size), narrowing))
+    return inflation_factors(before, after, 0.0, inflation)
+
+
+def _spreads(factor: Array, narrowing: Array, inflation: float) -> list[Array]:
+    """Had there been no observations, and as it is passed on."""
+    spread = np.linalg.norm(factor, axis=0)
+    return [spread / np.maximum(narrowing, 1e-100), spread * _inflation(len(spread), narrowing, inflation)]
+
+
+def _passed_on(engine: Engine, outcome: Outcome) -> Handle:
+    """The factor (r, n) of a window's last covariance."""
+    if isinstance(outcome.factor, Held):
+        return outcome.factor.handle
+    assert outcome.ensemble
+    assert isinstance(outcome.ensemble[1], Pieces)
+    return engine.derive(0, _factor_of, outcome.ensemble[1].parts)
 
 
 def _fewest_rows(root: Root, size: int) -> Root:
@@ -114,78 +150,85 @@ class Cycling(FourDVar):
         check_from_background(context)
         return CyclingState(steps=context.tally.steps) if self.window else self.begin(context)
 
+    def revive(self, context: Context, state: VariationalState | CyclingState) -> VariationalState | CyclingState:
+        if isinstance(state, VariationalState):
+            return self.revived(context, state)
+        engine, outcome = context.engine, state.outcome
+        if outcome and outcome.ensemble and not isinstance(outcome.ensemble[1], Pieces):
+            parts = [Held.of(engine, block).handle for block in outcome.ensemble[1]]
+            outcome = replace(outcome, ensemble=(outcome.ensemble[0], Pieces(engine, parts)))
+        if outcome:
+            outcome = replace(
+                outcome, **{name: Held.of(engine, getattr(outcome, name)) for name in ("factor", "narrowing")}
+            )
+        held = {name: Held.of(engine, getattr(state, name)) for name in ("mean", "growth", "memory")}
+        return replace(state, outcome=outcome, **held)
+
     def step(self, context: Context, state: VariationalState | CyclingState) -> VariationalState | CyclingState:
         context.tally.steps = state.steps
         if isinstance(state, VariationalState):
             return self.iterate(context, state)
         first, system = state.reached, context.system
         last = min(first + self.window_length(system), len(system.times)) - 1
-        prior = (first, last, *self._prior(system, state), state.memory)
-        record = _WindowRecord(context.record, first, last)
-        shared = context.engine.submit(System.window, context.shared, *prior)
-        stream = context.stream.at("window", first)
+        window, shared = self._window(context, state, last)
         inner = replace(
             context,
-            system=system.window(*prior),
+            system=window,
             shared=shared,
             members=None,
-            stream=stream,
-            record=record,
+            stream=context.stream.at("window", first),
+            record=_WindowRecord(context.record, context.engine, first),
             tally=Tally(0 if first else state.steps),
         )
         search = self.begin(inner)
         while not search.search.stop_reason:
             search = self.iterate(inner, search)
-        outcome = self.conclude(inner, search)
+        outcome, point, engine = self.conclude(inner, search), search.search.point, context.engine
         rows = ({**row, "window": len(state.totals)} for row in outcome.iterations)
-        if outcome.ensemble:
-            outcome = replace(outcome, ensemble=(outcome.ensemble[0], [np.vstack(list(outcome.ensemble[1]))]))
         totals = (
             *state.totals,
-            outcome.attrs | {"status": outcome.status, "note": " ".join(notes_on(inner, search.search.point))},
+            outcome.attrs | {"status": outcome.status, "note": " ".join(notes_on(inner, point))},
         )
         growth = self._watch_growth(context, state.growth, outcome, last)
         return CyclingState(
             last,
-            record.final,
+            Held(engine, engine.submit(np.array, point.state(-1))),
             outcome,
             totals,
             (*state.rows, *rows),
             growth,
-            search.search.point.memory,
+            Held(engine, engine.submit(getattr, point.handle, "memory")) if system.memories else None,
             inner.tally.steps + (state.steps if first else 0),
         )
 
-    def _passed_on(self, outcome: Outcome) -> tuple[Array, Array]:
-        """The factor (r, n) of a window's last covariance, and the inflation (n,) of each element."""
-        if (factor := outcome.factor) is None:
-            assert outcome.ensemble
-            count, (members,) = outcome.ensemble
-            factor = (members - members.mean(axis=0)) / np.sqrt(count - 1)
-        if outcome.narrowing is None:
-            return factor, np.full(factor.shape[1], self.inflation)
-        before, after = (np.array([0 * spread, spread]) for spread in (np.ones(factor.shape[1]), outcome.narrowing))
-        return factor, inflation_factors(before, after, 0.0, self.inflation)
-
-    def _watch_growth(self, context: Context, growth: Growth | None, outcome: Outcome, k: int) -> Growth | None:
+    def _watch_growth(self, context: Context, growth: Held | None, outcome: Outcome, k: int) -> Held | None:
         if self.inflation <= 1 or outcome.narrowing is None:
             return None
-        factor, inflation = self._passed_on(outcome)
-        spread, last = np.linalg.norm(factor, axis=0), k == len(context.system.times) - 1
-        return watch_growth(
-            context, growth, spread / np.maximum(outcome.narrowing, 1e-100), spread * inflation, k, last
-        )
+        engine = context.engine
+        spreads = engine.derive(0, _spreads, _passed_on(engine, outcome), outcome.narrowing.handle, self.inflation)
+        return watch_growth(context, growth, spreads, k, k == len(context.system.times) - 1)
 
-    def _prior(self, system: System, state: CyclingState) -> tuple[Array, Root | None]:
-        if state.outcome is None or state.mean is None:
-            return system.background, system.background_error
-        factor, inflation = self._passed_on(state.outcome)
-        root = self.sampled_root(system, inflation * factor)
+    def _window(self, context: Context, state: CyclingState, last: int) -> tuple[System, Handle]:
+        """The next window's problem: as much of it as the driver needs, and the whole of it."""
+        engine, system, outcome = context.engine, context.system, state.outcome
+        if outcome is None or state.mean is None:
+            start = system.window(0, last, system.background, system.background_error, None)
+            own = (engine.attribute(context.shared, name) for name in ("background", "background_error"))
+            return start, context.task(System.window, 0, last, *own, None)
+        passed_on = _passed_on(engine, outcome), outcome.narrowing and outcome.narrowing.handle
+        root = engine.submit(Cycling._root, context.shared_method or self, context.shared, *passed_on)
+        shared = context.task(
+            System.window, state.reached, last, state.mean.handle, root, state.memory and state.memory.handle
+        )
+        return system.window(state.reached, last, np.zeros(0), engine.ask(Outline, root), None), shared
+
+    def _root(self, system: System, factor: Array, narrowing: Array | None) -> Root:
+        root = self.sampled_root(system, _inflation(factor.shape[1], narrowing, self.inflation) * factor)
         if self.static_weight and system.background_error:
             weights = np.sqrt([1 - self.static_weight, self.static_weight])
             pairs = zip((root, system.background_error), weights, strict=True)
             root = SumRoot([Part(part, weight=weight) for part, weight in pairs if weight], system.layout.size)
-        return state.mean, root if self.radii() else _fewest_rows(root, system.layout.size)
+        return root if self.radii() else _fewest_rows(root, system.layout.size)
 
     def progress(self, context: Context, state: VariationalState | CyclingState) -> Progress:
         if isinstance(state, CyclingState):

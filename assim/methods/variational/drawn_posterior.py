@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from assim.engine.base import Handle
+from assim.engine.held import Held, Pieces
 from assim.methods.base import Context, Members, Outcome
 from assim.methods.roughness import check_slopes
-from assim.methods.variational.base import VariationalState
+from assim.methods.variational.base import VariationalState, record_states
 from assim.methods.variational.tangents import Draws, Tangents
+from assim.problem.system import System
 from assim.support.arrays import Array
 from assim.support.random import Stream
 
@@ -19,8 +21,8 @@ _AT_ONCE = 20
 
 @dataclass(frozen=True)
 class Drawn:
-    spreads: Array  # (K, n)
-    narrowing: Array  # as in `Outcome`
+    spreads: Handle  # (K, n)
+    narrowing: Handle  # as in `Outcome`
     kept: list[Handle]  # blocks of the members' increments, as in `Draws`
     solved: bool
 
@@ -41,17 +43,23 @@ class Drawn:
             )
             sums[lane] = engine.submit(_added, sums[lane], task, lane=lane)
             kept += [engine.submit(getattr, task, "kept", lane=lane)] if start < members else []
-        squares, _, free, solved = engine.fetch([engine.submit(_total, sums)])[0]
-        narrowing = np.sqrt(np.divide(squares[-1], free, out=np.ones(len(free)), where=free > 0))
-        return cls(np.sqrt(squares / count), narrowing, kept, solved)
+        total = engine.submit(_total, sums, count)
+        return cls(engine.item(total, 0), engine.item(total, 1), kept, engine.get(engine.item(total, 2)))
 
-    def members(self, context: Context, state: Array, count: int, k: int) -> Members:
+    def members(self, context: Context, state: Handle, count: int, k: int) -> Members:
         """Centred on the `state` of time k, which is -1 for the last."""
-        engine = context.engine
-        blocks = list(enumerate(self.kept))
-        centre = state - sum(engine.fetch([engine.submit(_sum, block, k, lane=lane) for lane, block in blocks])) / count
-        fetched = (engine.fetch([engine.submit(np.take, block, k, 0, lane=lane)])[0] for lane, block in blocks)
-        return count, (context.system.with_room(block + centre, np.zeros(1)) for block in fetched)
+        engine, blocks = context.engine, list(enumerate(self.kept))
+        centre = engine.submit(_centre, state, [engine.submit(_sum, block, k, lane=n) for n, block in blocks], count)
+        parts = [context.task(about_centre, centre, engine.item(block, k), lane=lane) for lane, block in blocks]
+        return count, Pieces(engine, parts)
+
+
+def about_centre(system: System, centre: Array, increments: Array) -> Array:
+    return system.with_room(increments + centre, np.zeros(1))
+
+
+def _centre(state: Array, sums: list[Array], count: int) -> Array:
+    return state - sum(sums) / count
 
 
 def drawn_posterior(context: Context, tangents: Handle, state: VariationalState, members: int) -> Outcome:
@@ -62,11 +70,12 @@ def drawn_posterior(context: Context, tangents: Handle, state: VariationalState,
             "spread",
             "Errors grow so much in this window that the spread could not be solved for. Give a shorter window.",
         )
-    context.record.trajectory(best.states, drawn.spreads)
-    check_slopes(context, state.precision, best.states, drawn.spreads)
-    for k in range(len(best.states) if context.keep_members else 0):
-        context.record.members(k, drawn.members(context, best.states[k], members, k))
-    return Outcome(ensemble=drawn.members(context, best.states[-1], members, -1), narrowing=drawn.narrowing)
+    record_states(context, "analysis", best, drawn.spreads)
+    check_slopes(context, state.precision.handle, best.part("states"), drawn.spreads)
+    for k in range(best.times if context.keep_members else 0):
+        context.record.members(k, drawn.members(context, best.state(k), members, k))
+    ensemble = drawn.members(context, best.state(-1), members, -1)
+    return Outcome(ensemble=ensemble, narrowing=Held(context.engine, drawn.narrowing))
 
 
 def _sum(block: Array, k: int) -> Array:
@@ -84,8 +93,15 @@ def _added(before: Draws | None, more: Draws) -> Draws:
     )
 
 
-def _total(sums: list[Draws | None]) -> Draws | None:
+def _total(sums: list[Draws | None], count: int) -> tuple[Array, Array, bool]:
+    """The spreads, the narrowing, and whether all were solved."""
     total = None
     for own in filter(None, sums):
         total = _added(total, own)
-    return total
+    assert total
+    squares, _, free, solved = total
+    return (
+        np.sqrt(squares / count),
+        np.sqrt(np.divide(squares[-1], free, out=np.ones(len(free)), where=free > 0)),
+        solved,
+    )

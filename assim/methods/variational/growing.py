@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from assim.methods.base import Context
+from assim.methods.variational.point import Point
 from assim.methods.variational.trajectory import Trajectory, try_build
 from assim.problem.system import System
 from assim.problem.whole_runs import by_time
 from assim.support.arrays import Array
+from assim.support.random import Stream
 
 _BENT = 0.2  # the second difference of two runs from the prior, over their first
 _FEWEST_STAGES = 4  # if those runs fail
@@ -18,32 +20,35 @@ _FEWEST_STAGES = 4  # if those runs fail
 
 @dataclass(frozen=True)
 class Growing:
-    path: Trajectory  # through all times. After `last`, the model runs freely.
+    path: Point  # through all times. After `last`, the model runs freely.
     last: int
     stride: int
 
     @classmethod
-    def of(cls, context: Context, free_run: Trajectory, iterations: int) -> "Growing | None":
+    def of(cls, context: Context, free_run: Point, iterations: int) -> "Growing | None":
         """None if the whole window is linear enough. It is whole after half of the `iterations`."""
-        system, intervals = context.system, len(free_run.states) - 1
+        system, intervals = context.system, free_run.times - 1
         if intervals < 2 or iterations < 2 or not system.observation_count:
             return None
         stride = max(_linear_for(context, free_run), math.ceil(intervals / (iterations // 2 + 1)))
         last = max(stride, int(system.observed_times()[0]))
         return cls(free_run, last, stride) if last < intervals else None
 
-    def part(self, context: Context) -> tuple[Context, Trajectory]:
+    def part(self, context: Context) -> tuple[Context, Point]:
         """The problem up to `last`, and the path in it."""
-        shared, path, kept = context.engine.submit(_up_to, context.shared, self.last), self.path, slice(self.last + 1)
-        point = Trajectory(
-            path.states[kept], path.controls[kept], path.forecasts[kept], path.innovations[kept], path.huber
-        )
-        return replace(context, system=_up_to(context.system, self.last), shared=shared), point
+        point = Point.of(context.engine, context.engine.submit(_cut_off, self.path.handle, self.last))
+        return replace(context, system=_up_to(context.system, self.last), shared=context.task(_up_to, self.last)), point
 
-    def continued(self, context: Context, point: Trajectory) -> Trajectory | None:
+    def continued(self, context: Context, point: Point) -> Point | None:
         """A `point` of the part, run on through all times. None if the model fails."""
-        context.tally.steps += len(self.path.states) - len(point.states)
-        return context.call(_continued, point)
+        context.tally.steps += self.path.times - point.times
+        (whole,) = Point.among(context.engine, [context.task(_continued, point.handle)])
+        return whole if isinstance(whole, Point) else None
+
+
+def _cut_off(path: Trajectory, last: int) -> Trajectory:
+    kept = slice(last + 1)
+    return Trajectory(path.states[kept], path.controls[kept], path.forecasts[kept], path.innovations[kept], path.huber)
 
 
 def _up_to(system: System, last: int) -> System:
@@ -64,16 +69,16 @@ def _continued(system: System, point: Trajectory) -> Trajectory | None:
     )
 
 
-def _linear_for(context: Context, free_run: Trajectory) -> int:
+def _linear_for(context: Context, free_run: Point) -> int:
     """For how many intervals two runs with opposite errors stay opposite."""
-    system, engine, intervals = context.system, context.engine, len(free_run.states) - 1
-    errors = context.stream.at("linear").normal(range(1), int(system.noise_ranks().sum()))[0]
-    context.tally.steps += 2 * intervals
-    runs = [
-        engine.submit(try_build, context.shared, None, by_time(system, sign * errors), lane=sign > 0)
-        for sign in (1, -1)
-    ]
-    return int(context.call(_first_bent, free_run.states, runs))
+    context.tally.steps += 2 * (free_run.times - 1)
+    runs = [context.task(_with_errors, context.stream.at("linear"), sign, lane=int(sign > 0)) for sign in (1, -1)]
+    return int(context.call(_first_bent, free_run.part("states"), runs))
+
+
+def _with_errors(system: System, stream: Stream, sign: int) -> Any:
+    errors = stream.normal(range(1), int(system.noise_ranks().sum()))[0]
+    return try_build(system, None, by_time(system, sign * errors))
 
 
 def _first_bent(system: System, centre: Array, runs: list[Any]) -> int:

@@ -2,24 +2,25 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from assim.engine.base import Handle
-from assim.engine.pieces import Pieces
+from assim.engine.held import Held, Pieces
 from assim.errors import InputError
 from assim.methods.base import Context
-from assim.methods.precision import Precision
 from assim.methods.variational.adjoint import own_steps
+from assim.methods.variational.ahead import Ahead
 from assim.methods.variational.base import NEAR, Solved
 from assim.methods.variational.drawn_posterior import Drawn
 from assim.methods.variational.exact import exact_step
 from assim.methods.variational.plan import Plan, is_small
-from assim.methods.variational.reduced import Reduced
+from assim.methods.variational.point import Subproblem
+from assim.methods.variational.reduced import reduced_about
 from assim.methods.variational.regression import Pattern, fit_by_interval, fit_to_runs
-from assim.methods.variational.smoother_pass import share_linearized
-from assim.methods.variational.tangents import InnerSolve, Misfit, Tangents, fresh_run
-from assim.methods.variational.trajectory import Linearized
+from assim.methods.variational.tangents import Misfit, Tangents, fresh_run
+from assim.methods.variational.trajectory import Step
 from assim.support.arrays import Array
 from assim.support.random import Stream
 
@@ -32,24 +33,37 @@ _SLOWEST = 0.98
 _USUAL_RATE = 0.8  # Each later step is taken to be at least this part of the one before, as in a nearly flat valley.
 
 
+class InnerSolve(NamedTuple):
+    """As `Tangents.step` gives it."""
+
+    step: Handle
+    residual: float
+    gain: float
+
+
 @dataclass(frozen=True)
 class Window:
     """A `plan`'s linear model about one point."""
 
     context: Context
-    problem: Linearized
-    precision: Precision
+    problem: Subproblem
+    precision: Handle
     plan: Plan
-    space: Handle  # the problem
     pattern: Handle  # None for the model's own derivatives
     tangents: Handle = None
 
     @classmethod
-    def of(cls, context: Context, problem: Linearized, precision: Precision, plan: Plan) -> "Window":
-        pattern = (
-            None if plan.slots is None else context.engine.submit(Pattern.of, context.shared, plan.slots, plan.scale)
-        )
-        return cls(context, problem, precision, plan, share_linearized(context, problem), pattern)
+    def of(cls, context: Context, problem: Subproblem, precision: Handle, plan: Plan) -> "Window":
+        pattern = None if plan.slots is None else context.task(Pattern.of, plan.slots, plan.scale and plan.scale.handle)
+        return cls(context, problem, precision, plan, pattern)
+
+    @property
+    def space(self) -> Handle:
+        return self.problem.space
+
+    @property
+    def _scale(self) -> Handle:
+        return self.plan.scale and self.plan.scale.handle
 
     @property
     def covers(self) -> bool:
@@ -59,25 +73,26 @@ class Window:
     def with_fit(self, fit: Pieces | None) -> "Window":
         engine = self.context.engine
         if fit is None:
-            steps = engine.derive(0, own_steps, self.space, self.plan.scale)
+            steps = engine.derive(0, own_steps, self.space, self._scale)
         else:
             steps = engine.derive(0, Pattern.steps, self.pattern, fit.parts)
         tangents = engine.submit(Tangents.of, self.space, self.precision, steps)
         return replace(self, plan=replace(self.plan, fit=fit), tangents=tangents)
 
-    def _fresh_run(self, stream: Stream) -> Handle:
+    def _fresh_run(self, stream: Stream, begun: Handle = None) -> Handle:
         self.context.count_runs(1)
-        return self.context.engine.submit(fresh_run, self.space, stream.at("fresh"), lane=-1)
+        return begun or self.context.engine.submit(fresh_run, self.space, stream.at("fresh"), lane=-1)
 
     def _validated(self, run: Handle) -> "Window":
         engine = self.context.engine
-        misfit: Misfit = engine.fetch([engine.submit(Tangents.misfit, self.tangents, run, self.plan.scale)])[0]
+        misfit: Misfit = engine.fetch([engine.submit(Tangents.misfit, self.tangents, run, self._scale)])[0]
         return replace(self, plan=replace(self.plan, misfit=misfit))
 
     def linearized(self, stream: Stream) -> "Window":
         """With the derivatives at this point, compared with a fresh run through the whole window."""
-        context, plan = self.context, self.plan
-        run = self._fresh_run(stream)
+        plan = self.plan
+        ahead = Ahead.taken(self.problem, stream)
+        run = self._fresh_run(stream, ahead.fresh)
         if plan.kind == "adjoint":
             own = self.with_fit(None)._validated(run)
             if own.plan.misfit.typical > _WRONG_TANGENT:
@@ -90,7 +105,7 @@ class Window:
             kept = self.with_fit(plan.fit)._validated(run)
             if kept.plan.misfit.typical < _UNCHANGED:
                 return kept
-        fit = fit_by_interval(context, self.space, self.pattern, plan.fit, plan.samples, stream)
+        fit = fit_by_interval(self.problem, self.pattern, plan.fit, plan.samples, stream, ahead.steps)
         return self.with_fit(fit)._validated(run)
 
     def learnt_from(self, runs: list[Handle], members: int, stream: Stream) -> "Window":
@@ -100,14 +115,13 @@ class Window:
 
     def inner_solve(self, gamma: float) -> InnerSolve:
         engine = self.context.engine
-        solved: InnerSolve = engine.fetch([engine.submit(Tangents.step, self.tangents, gamma)])[0]
-        return solved
+        task = engine.submit(Tangents.step, self.tangents, gamma)
+        return InnerSolve(engine.item(task, 0), *engine.get(engine.item(task, slice(1, None))))
 
-    def reduced(self) -> Reduced:
+    def reduced(self) -> Handle:
         """For a small state."""
-        engine = self.context.engine
-        steps = engine.fetch([engine.submit(getattr, self.tangents, "steps")])[0]
-        return Reduced.about(self.context, self.problem.about, self.precision, steps)
+        steps = self.context.engine.attribute(self.tangents, "steps")
+        return reduced_about(self.context, self.problem.about, self.precision, steps)
 
     def step(self, gamma: float, whole: bool, overshooting: bool) -> Solved:
         """With the distance that it leaves, if the window is `whole`."""
@@ -133,9 +147,9 @@ class Window:
         close = length < _CLOSE * math.sqrt(min(system.noise_ranks().sum(), system.observation_count))
         if length > 0.1 * NEAR and close and plan.spreads is None:
             drawn = Drawn.of(context, self.tangents, 0, context.stream.at("distance"), _FIRST_DRAWS)
-            plan = replace(plan, spreads=drawn.spreads)
+            plan = replace(plan, spreads=Held(context.engine, drawn.spreads))
         if plan.spreads is not None:
-            length = min(length, (1 + gamma**2) * _largest(solved.step.states, plan.spreads))
+            length = min(length, (1 + gamma**2) * context.engine.ask(_largest, solved.step, plan.spreads.handle))
         rate = min(max(length / plan.length if plan.length else 0.0, _USUAL_RATE), _SLOWEST)
         later = 1.0 if overshooting else rate / (1 - rate)
         return replace(plan, length=length), later * length + solved.residual + doubt_of(plan)
@@ -147,10 +161,10 @@ class Assistant:
     def __init__(self, window: Window, members: int, stream: Stream) -> None:
         self._window, self._members, self._stream = window, members, stream
 
-    def __call__(self, runs: list[Handle]) -> Array:
+    def __call__(self, runs: list[Handle]) -> Handle:
         self._window = self._window.learnt_from(runs, self._members, self._stream)
         self._solved = self._window.inner_solve(self._window.problem.gamma)
-        return np.nan_to_num(np.concatenate(self._solved.step.controls))[None]
+        return self._window.context.engine.derive(0, _as_direction, self._solved.step)
 
     def distance(self, whole: bool) -> tuple[Plan, float]:
         """As `Window.distance_after`, where the regression is good enough to tell."""
@@ -165,6 +179,10 @@ def doubt_of(plan: Plan) -> float:
     return max(2 * plan.misfit.typical, plan.misfit.worst / 4) if plan.kind != "adjoint" else 0.0
 
 
-def _largest(increments: Array, spreads: Array) -> float:
+def _as_direction(step: Step) -> Array:
+    return np.nan_to_num(np.concatenate(step.controls))[None]
+
+
+def _largest(step: Step, spreads: Array) -> float:
     resolved = spreads > 1e-7 * spreads.max(axis=0)
-    return float(np.max(np.abs(increments[resolved]) / spreads[resolved], initial=0.0))
+    return float(np.max(np.abs(step.states[resolved]) / spreads[resolved], initial=0.0))

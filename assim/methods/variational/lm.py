@@ -2,16 +2,16 @@
 
 from typing import ClassVar
 
+from assim.engine.base import Handle
 from assim.methods.base import Context, Outcome
 from assim.methods.kalman.recursion import dense_memory
 from assim.methods.variational.base import Solved, VariationalState
 from assim.methods.variational.cycling import Cycling
 from assim.methods.variational.exact import exact_posterior, exact_step, extended_guess
 from assim.methods.variational.loop import CLASSIC_PROBABILITY
-from assim.methods.variational.reduced import Reduced
-from assim.methods.variational.trajectory import Series, Trajectory
+from assim.methods.variational.point import Point
+from assim.methods.variational.reduced import reduced_about
 from assim.problem.assembly import Assembled
-from assim.support.arrays import Array
 
 
 class LM(Cycling):
@@ -28,14 +28,12 @@ class LM(Cycling):
     def gradient_probability(self, context: Context, state: VariationalState) -> float:
         return CLASSIC_PROBABILITY
 
-    def smoother_guess(self, context: Context, state: VariationalState) -> tuple[Array, Series]:
-        return extended_guess(context, state.search.point, state.precision)
+    def smoother_guess(self, context: Context, state: VariationalState) -> Handle:
+        return extended_guess(context, state.search.point, state.precision.handle)
 
-    def solve(
-        self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
-    ) -> Solved:
-        return exact_step(context, Reduced.about(context, about, state.precision), about, gamma)
+    def solve(self, context: Context, about: Point, gamma: float, state: VariationalState, label: str | int) -> Solved:
+        return exact_step(context, reduced_about(context, about, state.precision.handle), about, gamma)
 
     def posterior(self, context: Context, state: VariationalState) -> Outcome:
-        reduced = Reduced.about(context, state.search.point, state.precision)
+        reduced = reduced_about(context, state.search.point, state.precision.handle)
         return exact_posterior(context, reduced, state, self.inflation != 1)

@@ -5,22 +5,26 @@ from dataclasses import replace
 from typing import ClassVar
 
 from assim.covariance.roots import NOWHERE, FactorRoot, Root
+from assim.engine.base import Handle
+from assim.engine.held import Held
 from assim.errors import InputError
 from assim.localization.localized_root import LocalizedRoot
 from assim.methods.base import Context, Outcome, Progress
 from assim.methods.ensemble.base import require_positions
 from assim.methods.ensemble.local import taper_for
+from assim.methods.variational.ahead import LEAST_LANES, Ahead
 from assim.methods.variational.base import Solved, VariationalState
 from assim.methods.variational.budget import runs_after_next, runs_of
 from assim.methods.variational.cycling import CyclingState
 from assim.methods.variational.exact import extended_guess
 from assim.methods.variational.loop import CLASSIC_PROBABILITY, Damping, chi_squared_probability
 from assim.methods.variational.plan import Plan, choose
+from assim.methods.variational.point import Point, Subproblem
 from assim.methods.variational.posteriors import final_posterior
 from assim.methods.variational.sampling import Sampling, plan_of
 from assim.methods.variational.smoother_pass import combined_step, run_pass
 from assim.methods.variational.steps import next_step
-from assim.methods.variational.trajectory import Linearized, Series, Trajectory
+from assim.methods.variational.trajectory import Trajectory, moved
 from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.support.arrays import Array
@@ -106,7 +110,7 @@ class LMEnKS(Sampling):
             plan = choose(
                 context,
                 self.differenced(context, state.search.point, state),
-                state.precision,
+                state.precision.handle,
                 self.wishes(runs_of(context)),
             )
         few = plan.kind == "direct" and 2 * system.noise_ranks().sum() < self.members
@@ -140,23 +144,32 @@ class LMEnKS(Sampling):
         accuracy = math.sqrt(self.count_at(iteration))
         return chi_squared_probability(self, iteration, accuracy, context.system.observation_count)
 
-    def smoother_guess(self, context: Context, state: VariationalState) -> tuple[Array, Series]:
-        free_run = state.search.point
+    def trial(self, context: Context, state: VariationalState, controls: Handle, others: int) -> Handle:
+        plan, iteration, engine = plan_of(state), len(state.search.rows) + 1, context.engine
+        context.ahead.clear()
+        refits = plan.kind == "regressed" and iteration < self.iterations
+        if not (refits and engine.lanes >= LEAST_LANES and not self.max_runs and context.pace.is_costly(plan.samples)):
+            return super().trial(context, state, controls, others)
+        tau = self.differenced(context, state.search.point, state).tau
+        context.ahead.append(Ahead.begin(context, plan, controls, tau, context.stream.at("step", iteration), others))
+        return context.ahead[0].trial
+
+    def smoother_guess(self, context: Context, state: VariationalState) -> Handle:
+        free_run, engine = state.search.point, context.engine
         if plan_of(state).kind == "exact":
-            return extended_guess(context, free_run, state.precision)
-        problem = Linearized(context.system, replace(free_run, huber=None), 0.0)
+            return extended_guess(context, free_run, state.precision.handle)
+        squared = replace(free_run, whole=Held(engine, engine.submit(_with_squared_loss, free_run.handle)))
+        problem = Subproblem(context, squared, 0.0)
         stages = run_pass(
             context, problem, self.members, context.stream.at("first guess"), "first guess", self.huber_threshold()
         )
-        step = combined_step(context, problem, stages)
-        return free_run.states + step.states, step.controls
+        return engine.submit(moved, free_run.handle, combined_step(context, problem, stages))
 
-    def solve(
-        self, context: Context, about: Trajectory, gamma: float, state: VariationalState, label: str | int
-    ) -> Solved:
+    def solve(self, context: Context, about: Point, gamma: float, state: VariationalState, label: str | int) -> Solved:
         return next_step(self, context, about, gamma, state, label)
 
     def posterior(self, context: Context, state: VariationalState) -> Outcome:
+        context.ahead.clear()
         return final_posterior(self, context, state)
 
     def iterate(self, context: Context, state: VariationalState) -> VariationalState:
@@ -172,3 +185,7 @@ class LMEnKS(Sampling):
         outcome = super().finish(context, state)
         counted = {} if context.first_release else {"model_runs": runs_of(context)}
         return replace(outcome, attrs=outcome.attrs | counted)
+
+
+def _with_squared_loss(point: Trajectory) -> Trajectory:
+    return replace(point, huber=None)

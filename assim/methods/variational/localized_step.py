@@ -7,23 +7,35 @@
    regression on the same runs gives.
 """
 
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
 from assim.engine.base import Handle
-from assim.engine.ensemble import Blocks, Tiles, as_slice
+from assim.engine.ensemble import Blocks, Tiles
+from assim.engine.exchange import as_slice, piece
+from assim.engine.pace import joined
 from assim.linalg.gain import Gain
-from assim.localization.tapers import Sites, Taper
+from assim.localization.tapers import Sites, Taper, within_reach
 from assim.methods.base import Context
 from assim.methods.ensemble.local import local_problems, observation_positions, taper_for
 from assim.methods.failures import tolerate
+from assim.methods.variational.point import Subproblem
 from assim.methods.variational.regression import Samples, samples_along
-from assim.methods.variational.responses import Responses, Room, damped_minimum, follow, respond, responses_to, size_of
-from assim.methods.variational.smoother_pass import sampling_margin, share_linearized
+from assim.methods.variational.responses import (
+    Responses,
+    Room,
+    damped_minimum,
+    follow,
+    respond,
+    responses_to,
+    size_of,
+    unit_steps,
+)
+from assim.methods.variational.smoother_pass import sampling_margin
 from assim.methods.variational.trajectory import Linearized, Step
 from assim.problem.system import System
 from assim.problem.whole_runs import by_time
@@ -62,30 +74,43 @@ class _Window:
 class Geometry:
     window: Handle  # None, like `sites` empty, if there is no radius
     sites: list[Handle]  # of each tile of the sorted controls
-    order: Array
-    placed: Array
+    boxes: list[Array | None]  # around them
+    unplaced: int  # how many controls have no position
 
     @classmethod
     def of(cls, context: Context, radii: tuple[float, float | None] | None) -> "Geometry":
         engine, count = context.engine, int(context.system.noise_ranks().sum())
         if radii is None:
-            return cls(None, [], np.arange(count), np.ones(count, bool))
-        window = engine.submit(_Window.of, context.shared, *radii)
-        order, placed = engine.fetch([engine.submit(operator.attrgetter("order", "placed"), window)])[0]
-        sites = [
-            engine.submit(_Window.sites, window, part, lane=lane) for lane, part in enumerate(engine.split(len(order)))
-        ]
-        return cls(window, sites, order, placed)
+            return cls(None, [], [], 0)
+        window = context.task(_Window.of, *radii)
+        sites = [engine.submit(_Window.sites, window, part, lane=lane) for lane, part in enumerate(engine.split(count))]
+        taper = engine.attribute(window, "taper")
+        boxes = engine.fetch([engine.submit(Sites.box, own, taper, lane=lane) for lane, own in enumerate(sites)])
+        return cls(window, sites, boxes, count - int(engine.ask(np.count_nonzero, engine.attribute(window, "placed"))))
 
-    def unsorted(self, tiles: list[Array]) -> Array:
-        controls = np.empty((*tiles[0].shape[:-1], len(self.order)))
-        controls[..., self.order] = np.concatenate(tiles, axis=-1)
-        return controls
+
+def _sorted(window: _Window | None, rows: Array) -> Array:
+    return rows[..., window.order] if window else rows
+
+
+def _unsorted(window: _Window | None, tiles: list[Array]) -> Array:
+    rows = np.concatenate(tiles, axis=-1)
+    if window is None:
+        return rows
+    controls = np.empty_like(rows)
+    controls[..., window.order] = rows
+    return controls
+
+
+class _Runs(NamedTuple):
+    perturbations: Array  # sorted
+    responses: Responses
+    samples: list[Samples]  # of each interval, if they are wanted
 
 
 def _perturb(
-    problem: Linearized, window: _Window | None, room: Room, stream: Stream, rows: range, sampled: bool
-) -> tuple[Array, Responses, list[Samples]]:
+    problem: Linearized, window: _Window | None, room: Room, stream: Stream, sampled: bool, rows: range
+) -> _Runs:
     """A perturbation whose run fails becomes zeros, and so is left out."""
     system = problem.system
     perturbations = _projected(system, stream.normal(rows, int(system.noise_ranks().sum())))
@@ -97,7 +122,12 @@ def _perturb(
     if path is not None:
         path[:, lost] = 0
         samples = samples_along(system, by_time(system, perturbations), path)
-    return perturbations[:, window.order] if window else perturbations, responses, samples
+    return _Runs(_sorted(window, perturbations), responses, samples)
+
+
+def _joined(runs: list[_Runs]) -> _Runs:
+    perturbations, responses, samples = zip(*runs, strict=True)
+    return _Runs(joined(perturbations), joined(responses), [joined(own) for own in zip(*samples, strict=True)])
 
 
 def _site_sums(sites: Sites, tile: Array, controls: Array) -> tuple[Array, Array]:
@@ -105,26 +135,36 @@ def _site_sums(sites: Sites, tile: Array, controls: Array) -> tuple[Array, Array
     return sites.sums(np.vstack([tile * controls, np.mean(tile**2, axis=0)]))
 
 
-def _solve_locally(
-    window: _Window,
-    sites: Sites,
-    tile: Array,
-    responses: list[Array],
-    sums: list[tuple[Array, Array]],
-    innovations: Array,
-    variance: float,
-) -> Array:
+class _Near(NamedTuple):
+    """What local solutions are made from."""
+
+    observed_at: Array  # the positions of m observations
+    responses: Array  # (N, m)
+    innovations: Array  # (r, m)
+    sites_at: Array
+    sums: Array  # `_site_sums`
+
+    @classmethod
+    def of(cls, window: _Window, responses: list[Array], innovations: Array, sums: list[Any]) -> "_Near":
+        sites_at, totals = map(np.vstack, zip(*sums, strict=True))
+        return cls(window.observed_at, np.vstack(responses), innovations, sites_at, totals)
+
+    def to(self, taper: Taper, box: Array | None) -> "_Near":
+        rows, sites = (within_reach(taper, box, own) for own in (self.observed_at, self.sites_at))
+        seen = self.observed_at[rows], self.responses[:, rows], self.innovations[:, rows]
+        return _Near(*seen, self.sites_at[sites], self.sums[sites])
+
+
+def _solve_locally(taper: Taper, sites: Sites, tile: Array, near: _Near, variance: float) -> Array:
     """A direction on this tile for each row of `innovations` (r, m).
 
     The first row is the innovation at v. It gives a Newton step in ensemble space, whose noise shrinks with the
     gradient. The others give local posterior means, which do better far from the minimum but stay noisy at it.
     """
-    members, scale = len(tile), np.sqrt(variance / len(tile))
-    nearby, owners = sites.gather(window.taper, *map(np.vstack, zip(*sums, strict=True)))
+    members, scale, innovations = len(tile), np.sqrt(variance / len(tile)), near.innovations
+    nearby, owners = sites.gather(taper, near.sites_at, near.sums)
     directions = np.zeros((len(innovations), tile.shape[1]))
-    for group, roots, sensitivity in local_problems(
-        sites, window.taper, window.observed_at, scale * np.vstack(responses)
-    ):
+    for group, roots, sensitivity in local_problems(sites, taper, near.observed_at, scale * near.responses):
         if group.averaged:
             continue
         current, *others = innovations[:, group.observations] * roots
@@ -138,115 +178,147 @@ def _solve_locally(
 
 
 def _products(tile: Array, others: Array) -> Array:
-    return np.hstack([tile @ tile.T, tile @ others.T])
+    across = tile @ others.T
+    return np.block([[tile @ tile.T, across], [across.T, others @ others.T]])
 
 
 def localized_step(
-    context: Context,
-    problem: Linearized,
+    problem: Subproblem,
     geometries: list[Geometry],
     members: int,
     stream: Stream,
     during: str,
-    suggest: Callable[[list[Handle]], Array] | None = None,
-) -> tuple[Step, float]:
+    suggest: Callable[[list[Handle]], Handle] | None = None,
+) -> tuple[Handle, float]:
     """The step, and how far the cost may lie above its minimum. There is one of the `geometries` for each radius.
 
-    `suggest` gives further directions (q, controls), from the blocks of the perturbed runs' `Samples`.
+    `suggest` gives a further direction (1, controls), from the blocks of the perturbed runs' `Samples`.
     """
-    engine, space, geometry = context.engine, share_linearized(context, problem), geometries[0]
-    controls, innovation = np.concatenate(problem.about.controls), np.concatenate(problem.about.weighted)
-    room = Room.about(context.system, problem.about, members // 2)
+    context, space, geometry = problem.context, problem.space, geometries[0]
+    engine, room = context.engine, Room.of(context, problem.about, members // 2)
     context.count_runs(members + 1)
-    runs = [
-        engine.submit(_perturb, space, geometry.window, room, stream, rows, bool(suggest), lane=lane)
-        for lane, rows in enumerate(engine.split(members))
-    ]
-    perturbed = [engine.derive(0, operator.getitem, run, 0) for run in runs]
-    perturbations, blocks = Blocks(engine, members, len(controls), perturbed).tiles(), engine.items(runs, 1)
-    # Controls with no position, such as parameters, are not perturbed. Each is a direction of its own.
-    unplaced, placed = np.flatnonzero(~geometry.placed), controls * geometry.placed
-    directions = np.vstack([placed / size_of(placed), unplaced[:, None] == np.arange(len(controls))])
-    parts = [responses_to(context, space, directions, room, members)]
-    further = [_projected(context.system, suggest(engine.items(runs, 2)))] if suggest else []
+    arguments = space, geometry.window, room, stream, bool(suggest)
+    directions, count = engine.submit(_own_directions, space, geometry.window), 1 + geometry.unplaced
+    runs = context.pace.map(_perturb, members, *arguments, steps=problem.about.times - 1, join=_joined)
+    parts = [responses_to(context, space, directions, count, room, members)]
+    unknowns, blocks = int(context.system.noise_ranks().sum()), engine.items(runs, 1)
+    perturbations = Blocks(engine, members, unknowns, [engine.item(run, 0) for run in runs]).tiles()
+    further = [suggest(engine.items(runs, 2))] if suggest else []
+    added = len(further)
     if geometry.sites:
-        # The damped prior's mean is the step -a v, so the innovation is taken from there.
-        shifted = innovation + problem.variance * size_of(placed) * parts[0].observed[0]
-        # The rest give the changes that would offset each unplaced control, so that it can move far in one step.
-        innovations, observed = np.vstack([innovation, shifted, parts[0].observed[1:]]), engine.items(blocks, 0)
+        innovations = engine.submit(_innovations, space, geometry.window, parts[0].observed)
+        observed = [engine.item(block, 0) for block in blocks]
         further += [_local_directions(problem, own, perturbations, observed, innovations) for own in geometries]
+        added += len(geometries) * (count + 1)
     if further:
-        added = np.vstack(further) / size_of(np.vstack(further))
-        parts.append(responses_to(context, space, added, room, members + len(directions)))
-        directions = np.vstack([directions, added])
+        steps = context.task(_as_perturbations, further)
+        parts.append(responses_to(context, space, steps, added, room, members + count))
+        directions, count = engine.submit(np.vstack, [directions, steps]), count + added
 
     responses = Responses.joined([*engine.fetch(blocks), *parts])
-    tolerate(context, responses.failures, members + len(directions), during)
-    directions[[member - members for member in responses.lost() if member >= members]] = 0
-    step, expected, gap = _best_in_span(geometry, perturbations, directions, responses, problem, room)
-    return engine.fetch([engine.submit(follow, space, step, expected, size_of(step).item())])[0], gap
+    tolerate(context, responses.failures, members + count, during)
+    if lost := tuple(member - members for member in responses.lost() if member >= members):
+        directions = engine.submit(_without, directions, lost)
+    weights, gap = _best_in_span(geometry, perturbations, directions, responses, problem, room)
+    sums = [engine.submit(np.matmul, weights[:members], tile, lane=n) for n, tile in enumerate(perturbations.parts)]
+    expected = weights @ responses.observed
+    return engine.submit(_followed, space, geometry.window, sums, weights[members:], directions, expected), gap
+
+
+def _placed_controls(problem: Linearized, window: _Window | None) -> Array:
+    controls = np.concatenate(problem.about.controls)
+    return controls * window.placed if window else controls
+
+
+def _own_directions(problem: Linearized, window: _Window | None) -> Array:
+    """v, and each control with no position, such as a parameter. Those are not perturbed."""
+    placed, unplaced = _placed_controls(problem, window), np.flatnonzero(~window.placed) if window else np.zeros(0, int)
+    return np.vstack([placed / size_of(placed), unit_steps(problem.system, unplaced)])
+
+
+def _innovations(problem: Linearized, window: _Window, observed: Array) -> Array:
+    """The rows (r, m) that local solutions are sought for, from the response to the `_own_directions`."""
+    innovation = np.concatenate(problem.about.weighted)
+    # The damped prior's mean is the step -a v, so the innovation is taken from there.
+    shifted = innovation + problem.variance * size_of(_placed_controls(problem, window)) * observed[0]
+    # The rest give the changes that would offset each unplaced control, so that it can move far in one step.
+    return np.vstack([innovation, shifted, observed[1:]])
+
+
+def _as_perturbations(system: System, directions: list[Array]) -> Array:
+    rows = _projected(system, np.vstack(directions))
+    return rows / size_of(rows)
+
+
+def _without(directions: Array, lost: tuple[int, ...]) -> Array:
+    return directions * ~np.isin(np.arange(len(directions)), lost)[:, None]
+
+
+def _with_controls(problem: Linearized, window: _Window | None, directions: Array | None) -> Array:
+    """Any `directions`, and then v, sorted."""
+    controls = np.concatenate(problem.about.controls)
+    return _sorted(window, controls if directions is None else np.vstack([directions, controls]))
+
+
+def _by_tile(tiles: Tiles, rows: Handle) -> list[tuple[int, Handle, Handle]]:
+    """Each lane with its tile, and with the same columns of `rows`."""
+    engine, pairs = tiles.engine, enumerate(zip(tiles.parts, tiles.columns, strict=True))
+    values = tiles.size * len(tiles.parts)
+    return [(lane, tile, engine.derive(values, piece, rows, (..., as_slice(own)))) for lane, (tile, own) in pairs]
 
 
 def _local_directions(
-    problem: Linearized, geometry: Geometry, perturbations: Tiles, responses: list[Handle], innovations: Array
-) -> Array:
+    problem: Subproblem, geometry: Geometry, perturbations: Tiles, responses: list[Handle], innovations: Handle
+) -> Handle:
     """A direction (r, controls) for each row of `innovations`, pieced together from the sites' own solutions."""
-    engine, controls = perturbations.engine, np.concatenate(problem.about.controls)
-    tiles = list(enumerate(zip(geometry.sites, perturbations.parts, perturbations.columns, strict=True)))
-    sums = [
-        engine.submit(_site_sums, sites, tile, controls[geometry.order[as_slice(columns)]], lane=lane)
-        for lane, (sites, tile, columns) in tiles
-    ]
-    shared = responses, sums, innovations, problem.variance
+    engine, window, sites = perturbations.engine, geometry.window, geometry.sites
+    tiles = _by_tile(perturbations, engine.submit(_with_controls, problem.space, window, None))
+    sums = [engine.submit(_site_sums, sites[lane], tile, controls, lane=lane) for lane, tile, controls in tiles]
+    whole, taper = engine.submit(_Near.of, window, responses, innovations, sums), engine.attribute(window, "taper")
+    values = perturbations.members * perturbations.size
+    near = [engine.derive(values, _Near.to, whole, taper, box) for box in geometry.boxes]
     pieces = [
-        engine.submit(_solve_locally, geometry.window, sites, tile, *shared, lane=lane)
-        for lane, (sites, tile, _) in tiles
+        engine.submit(_solve_locally, taper, sites[lane], tile, near[lane], problem.variance, lane=lane)
+        for lane, tile, _ in tiles
     ]
-    return _projected(problem.system, geometry.unsorted(engine.fetch(pieces)))
+    return engine.submit(_unsorted, window, pieces)
 
 
 def _best_in_span(
-    geometry: Geometry, perturbations: Tiles, directions: Array, responses: Responses, problem: Linearized, room: Room
-) -> tuple[Array, Array, float]:
-    """The step s = U'w (controls,) that is best for the damped Gauss-Newton model, J s, and the `_gap`:
+    geometry: Geometry, perturbations: Tiles, directions: Handle, responses: Responses, problem: Subproblem, room: Room
+) -> tuple[Array, float]:
+    """The weights w of the step s = U'w that is best for the damped Gauss-Newton model, and the `_gap`:
 
         min over w of |d - J U'w|^2 + |v + U'w|^2 + gamma^2 |U'w|^2
 
     The rows of U are the N `perturbations` and then the `directions` (q, controls), with these `responses`.
     """
-    controls, misfits = np.concatenate(problem.about.controls), np.concatenate(problem.about.weighted)
-    gram, along_controls = _inner_products(geometry, perturbations, directions, controls)
+    misfits = np.concatenate(problem.about.fetched("weighted"))
+    gram, along_controls = _inner_products(problem, geometry, perturbations, directions)
     basis, (observed, watched, failures) = _orthonormal_combinations(gram), responses
     of_basis = Responses(basis @ observed, basis @ watched, failures)
     weights = damped_minimum(basis @ along_controls, of_basis, misfits, problem.variance, room) @ basis
-    step = _combined(geometry, perturbations, directions, weights)
 
     slopes, hessian = along_controls - observed @ misfits, gram + observed @ observed.T
-    slopes = _along_the_bounds(slopes, watched, room, problem.system.error_scale)
-    return step, weights @ observed, _gap(slopes, hessian, perturbations.members, int(geometry.placed.sum()))
+    slopes = _along_the_bounds(slopes, watched, room)
+    return weights, _gap(slopes, hessian, perturbations.members, perturbations.size - geometry.unplaced)
 
 
-def _along_the_bounds(slopes: Array, watched: Array, room: Room, scale: Array) -> Array:
+def _along_the_bounds(slopes: Array, watched: Array, room: Room) -> Array:
     """The `slopes` without what the bounds that the point lies on hold back: those of the Lagrangian."""
-    close = 1e-6 * scale[room.elements]
+    close = 1e-6 * room.scale
     pushes = np.hstack([watched[:, -room.lower < close], -watched[:, room.upper < close]])
     return slopes - pushes @ nnls(pushes, slopes)[0] if pushes.size else slopes
 
 
 def _inner_products(
-    geometry: Geometry, perturbations: Tiles, directions: Array, controls: Array
+    problem: Subproblem, geometry: Geometry, perturbations: Tiles, directions: Handle
 ) -> tuple[Array, Array]:
-    """U U' and U v. The perturbations stay on the workers."""
-    engine, count = perturbations.engine, perturbations.members
-    here = np.vstack([directions, controls])
-    tasks = [
-        engine.submit(_products, tile, here[:, geometry.order[as_slice(columns)]], lane=lane)
-        for lane, (tile, columns) in enumerate(zip(perturbations.parts, perturbations.columns, strict=True))
-    ]
-    of_perturbations = np.sum(engine.fetch(tasks), axis=0)
-    of_directions = np.hstack([of_perturbations[:, count:-1].T, directions @ here.T])
-    products = np.vstack([of_perturbations, of_directions])
-    return products[:, :-1], products[:, -1]
+    """U U' and U v."""
+    engine = perturbations.engine
+    tiles = _by_tile(perturbations, engine.submit(_with_controls, problem.space, geometry.window, directions))
+    products = np.sum(engine.fetch([engine.submit(_products, tile, own, lane=lane) for lane, tile, own in tiles]), 0)
+    return products[:-1, :-1], products[:-1, -1]
 
 
 def _orthonormal_combinations(gram: Array) -> Array:
@@ -257,11 +329,12 @@ def _orthonormal_combinations(gram: Array) -> Array:
     return (vectors[:, kept] / np.sqrt(values[kept])).T / lengths
 
 
-def _combined(geometry: Geometry, perturbations: Tiles, directions: Array, weights: Array) -> Array:
-    """U'w."""
-    engine, count = perturbations.engine, perturbations.members
-    sums = [engine.submit(np.matmul, weights[:count], tile, lane=lane) for lane, tile in enumerate(perturbations.parts)]
-    return geometry.unsorted(engine.fetch(sums)) + weights[count:] @ directions
+def _followed(
+    problem: Linearized, window: _Window | None, sums: list[Array], weights: Array, directions: Array, expected: Array
+) -> Step:
+    """The step U'w, from each tile's sum over the perturbations, and the `weights` of the `directions`."""
+    step = _unsorted(window, sums) + weights @ directions
+    return follow(problem, step, expected, size_of(step).item())
 
 
 def _gap(slopes: Array, hessian: Array, random: int, unknowns: int) -> float:

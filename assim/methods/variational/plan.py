@@ -6,18 +6,20 @@ from typing import Literal
 
 import numpy as np
 
-from assim.engine.pieces import Pieces
+from assim.engine.base import Engine, Handle
+from assim.engine.held import Held, Pieces
 from assim.errors import InputError
+from assim.methods import probing
 from assim.methods.base import Context
-from assim.methods.precision import Precision
 from assim.methods.variational.direct_step import Secant
 from assim.methods.variational.neighbours import Slots
+from assim.methods.variational.point import Subproblem
 from assim.methods.variational.reach import probed_radius, probed_slots
-from assim.methods.variational.smoother_pass import share_linearized
 from assim.methods.variational.tangents import Misfit, fresh_run, has_transpose
 from assim.methods.variational.trajectory import Linearized
 from assim.problem.system import System
 from assim.support.arrays import Array
+from assim.support.random import Stream
 
 Kind = Literal["exact", "direct", "regressed", "adjoint", "assisted", "ensemble"]
 
@@ -34,15 +36,18 @@ _RADII = (1.0, 2.0, 4.0)  # times the distance that errors travel
 class Plan:
     kind: Kind
     slots: list[Slots] | None = None  # empty for a regression on all elements
-    scale: Array | None = None  # (n,), by which the regression perturbs each element
+    scale: Held | None = None  # (n,), by which the regression perturbs each element
     samples: int = 0  # the perturbed runs of one regression
     radii: list[float] = field(default_factory=list)  # that it chose itself
     widened: bool = False  # whether the slots come from the larger number of probes
     fit: Pieces | None = None  # each interval's coefficients
     secant: Secant | None = None
     misfit: Misfit = Misfit(math.inf, math.inf)  # noqa: RUF009
-    spreads: Array | None = None  # (K, n), the posterior's, once it is near
+    spreads: Held | None = None  # (K, n), the posterior's, once it is near
     length: float = math.inf  # of the last step in those, in the variable that it moved most
+
+    def revived(self, engine: Engine) -> "Plan":
+        return replace(self, scale=Held.of(engine, self.scale), spreads=Held.of(engine, self.spreads))
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ def width_of(slots: list[Slots]) -> int:
     return max(len(own.places) for own in slots)
 
 
-def choose(context: Context, problem: Linearized, precision: Precision, wishes: Wishes) -> Plan:
+def choose(context: Context, problem: Subproblem, precision: Handle, wishes: Wishes) -> Plan:
     system, rank = context.system, rank_of(context.system)
     free, single = wishes.kind == "auto" and not wishes.radius_given, len(system.times) == 1
     if free and single and is_small(system) and not wishes.members_given:
@@ -81,7 +86,7 @@ def choose(context: Context, problem: Linearized, precision: Precision, wishes: 
                 "jacobian='adjoint' needs a model with a tangent and an adjoint, and with no bounds, transforms, "
                 "outputs, means or restarts. On a large state, an operator that is a function needs a jacobian."
             )
-        return Plan("adjoint", scale=precision.moves(system))
+        return Plan("adjoint", scale=Held(context.engine, context.task(probing.moves, precision)))
     if free:
         if wishes.members_given and rank < wishes.members:
             return Plan("ensemble")
@@ -104,15 +109,14 @@ def _can_regress(system: System) -> bool:
     return has_transpose(system) and not system.calibration and len(system.times) > 1
 
 
-def _probed(context: Context, problem: Linearized, precision: Precision, plan: Plan, probes: int) -> Plan:
+def _probed(context: Context, problem: Subproblem, precision: Handle, plan: Plan, probes: int) -> Plan:
     """The rows' running totals lie in no field, and so have no slots."""
     system, slots = context.system, None
     if not _can_regress(system):
         return plan
     scale = _scale(context, problem, precision) if plan.scale is None else plan.scale
     if sum(own.span.stop - own.span.start for own in system.layout.fields.values()) == system.layout.size:
-        noise = precision.model_noise(np.abs(problem.about.forecasts).max(axis=0))
-        slots = probed_slots(context, problem, scale, noise, probes, MOST_SLOTS, _LEFT_OUT[probes])
+        slots = probed_slots(context, problem, scale.handle, precision, probes, MOST_SLOTS, _LEFT_OUT[probes])
     return Plan("assisted", slots, scale, widened=probes == _MORE_PROBES)
 
 
@@ -120,30 +124,31 @@ def _samples_for(width: int) -> int:
     return width + 2 + width // 8
 
 
-def _dense(plan: Plan, most: float) -> Plan | None:
-    count = 0 if plan.scale is None else np.count_nonzero(plan.scale)
-    fits = plan.scale is not None and 0 < count <= most and len(plan.scale) <= 4 * most
-    return Plan("regressed", [], plan.scale, int(count), widened=True) if fits else None
+def _dense(context: Context, plan: Plan, most: float) -> Plan | None:
+    if plan.scale is None or context.system.layout.size > 4 * most:
+        return None
+    count = int(context.engine.ask(np.count_nonzero, plan.scale.handle))
+    return Plan("regressed", [], plan.scale, count, widened=True) if 0 < count <= most else None
 
 
-def for_spread(context: Context, problem: Linearized, precision: Precision, wishes: Wishes, plan: Plan) -> Plan | None:
+def for_spread(context: Context, problem: Subproblem, precision: Handle, wishes: Wishes, plan: Plan) -> Plan | None:
     """A linear model of the window, for a run whose steps came from none that is good enough."""
     system = context.system
     if len(system.times) == 1 and has_transpose(system):
-        return Plan("adjoint", scale=precision.moves(system))
+        return Plan("adjoint", scale=Held(context.engine, context.task(probing.moves, precision)))
     if system.max_failures or wishes.runs_left < probing_runs(system) + wishes.members:
         return None
     plan = plan if plan.widened else _probed(context, problem, precision, plan, _MORE_PROBES)
     most = min(_DENSE * wishes.members, wishes.runs_left - probing_runs(system) - wishes.members - context.engine.lanes)
     width = width_of(plan.slots) if plan.slots else MOST_SLOTS
-    dense = _dense(plan, most)
+    dense = _dense(context, plan, most)
     if width < MOST_SLOTS and _samples_for(width) <= (dense.samples if dense else most):
         return Plan("regressed", plan.slots, plan.scale, _samples_for(width))
     return dense
 
 
 def with_slots(
-    context: Context, problem: Linearized, precision: Precision, wishes: Wishes, plan: Plan, probes: int = _MORE_PROBES
+    context: Context, problem: Subproblem, precision: Handle, wishes: Wishes, plan: Plan, probes: int = _MORE_PROBES
 ) -> Plan:
     """The regression by itself if the model is local, and else its `fallback`."""
     system = context.system
@@ -166,13 +171,17 @@ def with_slots(
     return fallback(context, problem, precision, wishes, plan)
 
 
-def fallback(context: Context, problem: Linearized, precision: Precision, wishes: Wishes, plan: Plan) -> Plan:
+def fallback(context: Context, problem: Subproblem, precision: Handle, wishes: Wishes, plan: Plan) -> Plan:
     """For a model that the regression alone does not predict."""
     system = context.system
     if is_small(system) and not (wishes.members_given or wishes.radius_given):
         return Plan("exact")
     free = not (wishes.members_given or wishes.radius_given or system.memories or system.bounds or system.max_failures)
-    if free and plan.slots != [] and (dense := _dense(plan, min(_DENSE * wishes.members, wishes.runs_left / 3))):
+    if (
+        free
+        and plan.slots != []
+        and (dense := _dense(context, plan, min(_DENSE * wishes.members, wishes.runs_left / 3)))
+    ):
         return dense
     radius = None if wishes.radius_given else probed_radius(context, problem, wishes.members)
     radii = [radius * factor for factor in _RADII] if radius else []
@@ -181,15 +190,20 @@ def fallback(context: Context, problem: Linearized, precision: Precision, wishes
     return Plan("assisted", plan.slots or None, plan.scale, wishes.members, radii, plan.widened)
 
 
-def _scale(context: Context, problem: Linearized, precision: Precision) -> Array:
+def _scale(context: Context, problem: Subproblem, precision: Handle) -> Held:
     """An element with no error of its own, and none after one step, may get some later."""
-    scale = precision.moves(context.system).copy()
-    if not scale.all():
-        context.count_runs(1)
-        task = context.engine.submit(fresh_run, share_linearized(context, problem), context.stream.at("scale"))
-        reached = np.abs(context.engine.fetch([task])[0][1]).max(axis=(0, 1))
-        for span in (own.span for own in context.system.layout.fields.values()):
-            usual = scale[span].max() or reached[span].max()
-            scale[span] = np.where((scale[span] == 0) & (reached[span] > 0), usual, scale[span])
-        scale = np.where(scale > 0, scale, reached)
-    return scale
+    engine, scale = context.engine, context.task(probing.moves, precision)
+    if engine.ask(np.all, scale):
+        return Held(engine, scale)
+    context.count_runs(1)
+    scale = engine.submit(_with_later_errors, problem.space, scale, context.stream.at("scale"))
+    engine.ask(type, scale)  # A failure of this run is not one of the probes'.
+    return Held(engine, scale)
+
+
+def _with_later_errors(problem: Linearized, scale: Array, stream: Stream) -> Array:
+    scale, reached = scale.copy(), np.abs(fresh_run(problem, stream)[1]).max(axis=(0, 1))
+    for span in (own.span for own in problem.system.layout.fields.values()):
+        usual = scale[span].max() or reached[span].max()
+        scale[span] = np.where((scale[span] == 0) & (reached[span] > 0), usual, scale[span])
+    return np.where(scale > 0, scale, reached)

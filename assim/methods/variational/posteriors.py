@@ -4,21 +4,22 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from assim.methods import probing
 from assim.methods.base import Context, Outcome
 from assim.methods.variational.base import NEAR, VariationalState
 from assim.methods.variational.budget import SLOPE_RUNS, runs_of
+from assim.methods.variational.direct_step import outline_of
 from assim.methods.variational.drawn_posterior import drawn_posterior
 from assim.methods.variational.exact import exact_posterior, with_members
 from assim.methods.variational.linear_step import Window
 from assim.methods.variational.plan import for_spread, is_small
-from assim.methods.variational.reduced import Reduced
-from assim.methods.variational.responses import off_the_bounds
-from assim.methods.variational.sampling import ROOM, Sampling, plan_of
+from assim.methods.variational.point import Point, Subproblem
+from assim.methods.variational.reduced import reduced_about
+from assim.methods.variational.responses import lacks_room, off_the_bounds
+from assim.methods.variational.sampling import ROOM, Sampling, moves_of, plan_of, taus_of
 from assim.methods.variational.smoothed_posterior import smoothed_posterior
 from assim.methods.variational.steps import measured_jacobian
-from assim.methods.variational.trajectory import Linearized, build
+from assim.methods.variational.trajectory import build
 from assim.methods.variational.whole_posterior import run_posterior, sampled_unknowns, unknowns_from
 
 _FOR_SPREAD = 0.3  # the part by which a regression may miss a fresh run
@@ -38,26 +39,26 @@ def _linear_posterior(method: Sampling, context: Context, state: VariationalStat
     system, plan, best = context.system, plan_of(state), state.search.point
     if context.first_release or method.follows_the_thesis() or system.memories or system.calibration:
         return None
-    window = Window.of(context, method.differenced(context, best, state), state.precision, plan)
+    window = Window.of(context, method.differenced(context, best, state), state.precision.handle, plan)
     if plan.kind == "adjoint" or (window.covers and plan.misfit.typical <= _FOR_SPREAD):
         window = window.with_fit(plan.fit)
     elif plan.kind == "regressed" and not window.covers:
         window = window.linearized(context.stream.at("posterior"))
     if is_small(system) and plan.kind != "adjoint":
         regressed = window.tangents is not None and plan.kind == "regressed"
-        reduced = window.reduced() if regressed else Reduced.about(context, best, state.precision)
+        reduced = window.reduced() if regressed else reduced_about(context, best, state.precision.handle)
         outcome = exact_posterior(context, reduced, state, method.inflation != 1)
         outcome = replace(outcome, attrs={}) if regressed else outcome
         return with_members(context, reduced, best, outcome, members)
     if window.tangents is None and method.radius is None and members <= system.noise_ranks().sum():
-        window = _regressed_anew(method, window)
+        window = _regressed_anew(method, window, state)
     return None if window.tangents is None else drawn_posterior(context, window.tangents, state, members)
 
 
-def _regressed_anew(method: Sampling, window: Window) -> Window:
+def _regressed_anew(method: Sampling, window: Window, state: VariationalState) -> Window:
     """With `tangents`, if a regression only for the spread is affordable and predicts a fresh run."""
     context, precision = window.context, window.precision
-    problem = off_the_bounds(context, window.problem, ROOM * window.problem.tau * precision.moves(context.system))
+    problem = off_the_bounds(context, window.problem, moves_of(context, state, ROOM * window.problem.tau))
     if not (
         plan := for_spread(context, problem, precision, method.wishes(runs_of(context) + SLOPE_RUNS + 1), window.plan)
     ):
@@ -67,9 +68,9 @@ def _regressed_anew(method: Sampling, window: Window) -> Window:
 
 
 def _sampled_posterior(method: Sampling, context: Context, state: VariationalState, members: int) -> Outcome:
-    system, precision, plan, best = context.system, state.precision, plan_of(state), state.search.point
-    problem = Linearized(system, best, 0.0, precision.taus(system)[0], reach=precision.member_reach(system))
-    stream, margins = context.stream.at("posterior"), ROOM * problem.tau * precision.moves(system)
+    system, plan, best, stream = context.system, plan_of(state), state.search.point, context.stream.at("posterior")
+    reach = context.task(probing.member_reach, state.precision.handle)
+    problem = Subproblem(context, best, 0.0, taus_of(context, state)[0], reach=reach)
     radii = (plan.radii[0], None) if plan.radii else method.radii()
     whole = plan.kind == "direct" and (system.memories or system.calibration)
     chosen = not (whole or method.radius or method.follows_the_thesis() or context.first_release)
@@ -80,19 +81,25 @@ def _sampled_posterior(method: Sampling, context: Context, state: VariationalSta
             "far too small or too large: compare it with that of more members, or of another radius.",
         )
     if not (system.memories or system.calibration):
-        inside = system.with_room(best.states, margins if problem.reach is None else problem.reach)
-        if not np.array_equal(inside, best.states):
+        margins = context.engine.derive(0, _or_else, reach, moves_of(context, state, ROOM * problem.tau))
+        if lacks_room(context, best, margins):
             context.count_runs(1)
-            problem = replace(problem, about=context.call(build, inside, best.controls))
+            inside = context.task(build, best.part("states"), best.part("controls"), margins)
+            problem = replace(problem, about=Point.of(context.engine, inside))
         return smoothed_posterior(context, state, problem, members, radii, method.spread_lag, method.inflation != 1)
     if plan.kind == "direct":
         if plan.secant and math.sqrt(2 * state.gap) <= NEAR:  # It was measured less than a spread away.
-            jacobian = plan.secant.moved_to(best).jacobian(method.differenced(context, best, state))
+            outline = outline_of(context, best)
+            jacobian = plan.secant.moved_to(outline).jacobian(method.differenced(context, best, state), outline)
         else:
             jacobian = measured_jacobian(method, context, best, state, "posterior")
         unknowns = unknowns_from(context, jacobian, members, stream)
     else:
         tau = method.tau if isinstance(method.tau, float) else problem.tau
-        problem = off_the_bounds(context, replace(problem, tau=tau), margins * tau / problem.tau)
+        problem = off_the_bounds(context, replace(problem, tau=tau), moves_of(context, state, ROOM * tau))
         unknowns = sampled_unknowns(context, problem, members, radii, stream)
     return run_posterior(context, best, unknowns, stream)
+
+
+def _or_else(first: Any, second: Any) -> Any:
+    return second if first is None else first

@@ -1,18 +1,23 @@
 """How far the model reaches, found by moving one element at a time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from assim.covariance.roots import NOWHERE
-from assim.engine.ensemble import as_slice
-from assim.errors import InputError, RunError
+from assim.engine.base import Handle
+from assim.engine.exchange import as_slice
+from assim.errors import ClusterError, InputError, RunError
 from assim.methods.base import Context
 from assim.methods.ensemble.local import observation_positions, taper_for
+from assim.methods.precision import Precision
 from assim.methods.variational.neighbours import Pair, Slots
-from assim.methods.variational.responses import Room, responses_to
-from assim.methods.variational.smoother_pass import share_linearized
+from assim.methods.variational.point import Subproblem
+from assim.methods.variational.responses import Room, responses_to, unit_steps
 from assim.methods.variational.trajectory import Linearized
 from assim.problem.system import System
 from assim.support.arrays import Array
+from assim.support.random import Stream
 
 _STRONGEST = 8000  # responses that a probe reports
 _RADIUS_PROBES = 4
@@ -21,7 +26,9 @@ _WITHIN = 0.9  # of the rows' squared response
 Probe = tuple[int, Array, Array]  # the element that moved, and those that responded by how much
 
 
-def _probe(problem: Linearized, scale: Array, noise: Array, moves: list[tuple[int, int]]) -> list[Probe]:
+def _probe(
+    problem: Linearized, scale: Array, noise: Array, rows: range, moves: Sequence[tuple[int, int]]
+) -> list[Probe]:
     """For `moves` of one element before one time. Responses are in units of the errors, and clear of the `noise`."""
     system, about, found = problem.system, problem.about, []
     for element, k in moves:
@@ -57,26 +64,37 @@ def _slots(system: System, blocks: list[list[Probe]], most: int, left_out: float
     return slots
 
 
-def probed_slots(
-    context: Context, problem: Linearized, scale: Array, noise: Array, count: int, most: int, left_out: float
-) -> list[Slots] | None:
-    """Those that hold all but the part `left_out` of each field's squared response, or the `most` strongest.
-
-    It takes `count` steps of the model for each field. None if the model fails.
-    """
-    system, engine, rng = context.system, context.engine, context.stream.at("probes", count).generator()
-    moves: list[tuple[int, int]] = []
+def _moves(system: System, scale: Array, stream: Stream, count: int) -> list[tuple[int, int]]:
+    rng, moves = stream.generator(), list[tuple[int, int]]()
     for field in system.layout.fields.values():
         movable = field.span.start + np.flatnonzero(scale[field.span])
         elements = rng.choice(movable, min(count, len(movable)), replace=False).tolist()
         # No restart of a later time is at hand.
         times = np.linspace(1, 1 if system.memories else len(system.times) - 1, len(elements)).round().astype(int)
         moves += zip(elements, times.tolist(), strict=True)
+    return moves
+
+
+def _noise(problem: Linearized, precision: Precision) -> Array:
+    return precision.model_noise(np.abs(problem.about.forecasts).max(axis=0))
+
+
+def probed_slots(
+    context: Context, problem: Subproblem, scale: Handle, precision: Handle, count: int, most: int, left_out: float
+) -> list[Slots] | None:
+    """Those that hold all but the part `left_out` of each field's squared response, or the `most` strongest.
+
+    It takes `count` steps of the model for each field. None if the model fails.
+    """
+    engine, moves = context.engine, context.call(_moves, scale, context.stream.at("probes", count), count)
     context.tally.steps += len(moves)
-    space, parts = share_linearized(context, problem), enumerate(engine.split(len(moves)))
-    tasks = [engine.submit(_probe, space, scale, noise, moves[as_slice(part)], lane=lane) for lane, part in parts]
+    noise, blocks = engine.submit(_noise, problem.space, precision), engine.split(len(moves))
+    parts = [tuple(moves[as_slice(block)]) for block in blocks]
     try:
-        return context.call(_slots, engine.fetch(tasks), most, left_out)
+        tasks = context.pace.map(_probe, len(moves), problem.space, scale, noise, blocks=[parts])
+        return context.call(_slots, tasks, most, left_out)
+    except ClusterError:
+        raise
     except RunError:  # It may need its fields to be smooth.
         return None
 
@@ -104,17 +122,20 @@ def unplaced_count(system: System) -> int:
     return sum(int(np.isin(root.cells(system.layout.cells), [NOWHERE, *numbers]).sum()) for root in roots if root)
 
 
-def probed_radius(context: Context, problem: Linearized, members: int) -> float | None:
-    """The distance within which the rows feel most of a first error. None if the errors can't be localized."""
-    system = context.system
+def _placed_controls(system: System, stream: Stream, members: int) -> Array:
+    """A few of the first time's. There are none if the errors can't be localized."""
     if not system.background_error or unplaced_count(system) > members // 4:
-        return None
+        return np.zeros(0, int)
     placed = np.flatnonzero(system.background_error.cells(system.layout.cells) != NOWHERE)
-    chosen = context.stream.at("radius").generator().permutation(placed)[:_RADIUS_PROBES]
+    return stream.generator().permutation(placed)[:_RADIUS_PROBES]
+
+
+def probed_radius(context: Context, problem: Subproblem, members: int) -> float | None:
+    """The distance within which the rows feel most of a first error. None if the errors can't be localized."""
+    chosen = context.call(_placed_controls, context.stream.at("radius"), members)
     if not len(chosen) or (distances := context.call(_distances, chosen)) is None or not np.isfinite(distances).any():
         return None
-    steps = (chosen[:, None] == np.arange(system.noise_ranks().sum())).astype(float)
-    found = responses_to(context, share_linearized(context, problem), steps, Room.about(system, problem.about, 0))
+    found = responses_to(context, problem.space, context.task(unit_steps, chosen), len(chosen), Room.none())
     energy = np.where(np.isfinite(distances), found.observed**2, 0)
     sums = energy.sum(axis=1, keepdims=True)
     order = np.argsort(distances, axis=None)

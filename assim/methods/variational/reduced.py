@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from assim.coupling.model import LinearStep
+from assim.engine.base import Handle
 from assim.linalg.banded import Chain, Solution
 from assim.linalg.losses import Loss
 from assim.methods.base import Context
 from assim.methods.kalman.extended import sensitivity_of
 from assim.methods.kalman.recursion import error_rows
 from assim.methods.precision import Precision
+from assim.methods.relay import MapRows, relayed
 from assim.methods.robust.convex import Convex
+from assim.methods.variational.point import Point
 from assim.methods.variational.trajectory import Trajectory, pinned, steered
 from assim.problem.system import System
 from assim.support.arrays import Array
@@ -56,6 +59,72 @@ def _limits(system: System, point: Trajectory, bases: list[Array], width: int) -
     return Limited(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+class _Time(NamedTuple):
+    """One time of the chain."""
+
+    basis: Array  # (r, n)
+    units: Array  # (n,), in which the basis is orthonormal
+    transition: Array
+    root: Array
+    offset: Array
+    seen: Array
+
+
+def _time_after(
+    system: System,
+    map_rows: MapRows | None,
+    point: Trajectory,
+    precision: Precision,
+    k: int,
+    before: _Time | None,
+    step: LinearStep | None = None,
+) -> _Time:
+    """The model is differenced, unless the interval's linear `step` is given."""
+    state, moved, units = point.states[k], np.zeros((0, system.layout.size)), system.error_scale
+    if before and step:
+        moved, units = step.forward(before.basis), before.units
+    elif before and map_rows:
+        reach = precision.model_reach(system, point.states[k - 1], point.forecasts[k], before.basis)
+        moved, units = map_rows(System.tangent, before.basis, point.states[k - 1], k, reach), before.units
+    errors, offset = error_rows(system, k), point.forecasts[k] - state
+    if system.bounds:  # What was clipped is no gap.
+        moved, offset = moved * ~pinned(system, point, k), -point.controls[k] @ errors
+    units = np.where(units > 0, units, np.linalg.norm(moved, axis=0))
+    scale = np.where(units > 0, units, 1.0)
+    gap = offset + point.controls[k] @ errors  # Only a first guess has one.
+    reached = [moved, errors, gap] if np.abs(gap / scale).max() > 1e-9 else [moved, errors]
+    basis = _spanning(np.vstack(reached) / scale)
+    seen = sensitivity_of(system, basis * scale, state, k, precision) * point.scales[k]
+    return _Time(
+        basis * scale, units, basis @ (moved / scale).T, basis @ (errors / scale).T, basis @ (offset / scale), seen.T
+    )
+
+
+def _differenced(system: System, map_rows: MapRows, point: Trajectory, precision: Precision) -> "Reduced":
+    return _reduced(system, map_rows, point, precision, ())
+
+
+def _reduced(
+    system: System, map_rows: MapRows | None, point: Trajectory, precision: Precision, steps: Sequence[LinearStep]
+) -> "Reduced":
+    times = [_time_after(system, map_rows, point, precision, 0, None)]
+    for k in range(1, len(point.states)):
+        times.append(_time_after(system, map_rows, point, precision, k, times[-1], steps[k - 1] if steps else None))
+    return Reduced.of(system, point, times)
+
+
+def reduced_about(context: Context, point: Point, precision: Handle, steps: Handle = None) -> Handle:
+    """The `Reduced` problem. The model is differenced, unless each interval's linear `steps` are given."""
+    if steps is not None:
+        return context.task(_reduced, None, point.handle, precision, steps)
+    if context.engine.lanes == 1:
+        return relayed(context, _differenced, point.handle, precision)
+    times: list[Handle] = []
+    for k in range(point.times):
+        times.append(relayed(context, _time_after, point.handle, precision, k, times[-1] if times else None))
+    return context.task(Reduced.of, point.handle, times)
+
+
 @dataclass(frozen=True)
 class Reduced:
     """The increment at time k is the chain's state times `bases[k]` (r_k, n). Its controls are the new v_k."""
@@ -65,34 +134,8 @@ class Reduced:
     limits: Limited | None
 
     @classmethod
-    def about(
-        cls, context: Context, point: Trajectory, precision: Precision, steps: Sequence[LinearStep] = ()
-    ) -> "Reduced":
-        """The model is differenced, unless each interval's linear `steps` are given."""
-        system, size = context.system, context.system.layout.size
-        units = system.error_scale
-        bases: list[Array] = []
-        transitions, roots, offsets, seen = [], [], [], []
-        for k, state in enumerate(point.states):
-            moved = np.zeros((0, size))
-            if k and steps:
-                moved = steps[k - 1].forward(bases[-1])
-            elif k:
-                reach = precision.model_reach(system, point.states[k - 1], point.forecasts[k], bases[-1])
-                moved = context.map_rows(System.tangent, bases[-1], point.states[k - 1], k, reach)
-            errors, offset = error_rows(system, k), point.forecasts[k] - state
-            if system.bounds:  # What was clipped is no gap.
-                moved, offset = moved * ~pinned(system, point, k), -point.controls[k] @ errors
-            units = np.where(units > 0, units, np.linalg.norm(moved, axis=0))
-            scale = np.where(units > 0, units, 1.0)
-            gap = offset + point.controls[k] @ errors  # Only a first guess has one.
-            reached = [moved, errors, gap] if np.abs(gap / scale).max() > 1e-9 else [moved, errors]
-            basis = _spanning(np.vstack(reached) / scale)
-            bases.append(basis * scale)
-            transitions.append(basis @ (moved / scale).T)
-            roots.append(basis @ (errors / scale).T)
-            offsets.append(basis @ (offset / scale))
-            seen.append((sensitivity_of(system, bases[k], state, k, precision) * point.scales[k]).T)
+    def of(cls, system: System, point: Trajectory, times: list[_Time]) -> "Reduced":
+        bases, _, transitions, roots, offsets, seen = map(list, zip(*times, strict=True))
         width, ranks = max(map(len, bases)), np.array([root.shape[1] for root in roots])
         chain = Chain(
             np.arange(len(bases)),

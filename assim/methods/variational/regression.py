@@ -5,6 +5,7 @@ local ensemble tangent linear model.
 """
 
 import operator
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,13 +13,14 @@ import numpy as np
 from scipy import sparse
 
 from assim.engine.base import Handle
-from assim.engine.ensemble import as_slice
-from assim.engine.pieces import Pieces
+from assim.engine.exchange import as_slice
+from assim.engine.held import Pieces
 from assim.errors import RunError
 from assim.linalg.row_regression import best_ridge, regress_rows
 from assim.methods.base import Context
 from assim.methods.failures import naming_the_option
 from assim.methods.variational.neighbours import Slots, source_tables
+from assim.methods.variational.point import Subproblem
 from assim.methods.variational.trajectory import Linearized
 from assim.problem.system import System
 from assim.support.arrays import Array
@@ -103,21 +105,38 @@ def _prior(slots: Slots) -> Array:
     return np.sqrt(slots.energy)
 
 
+def perturbed_step(
+    system: System, pattern: Pattern, start: Array, tau: float, stream: Stream, k: int, rows: range
+) -> Array:
+    """The model's step to time k, for these `rows` of the perturbations of `start`."""
+    return _advanced(system, start + tau * pattern.perturbations(stream.at(k), rows), k, rows.start)
+
+
+def _advanced(system: System, states: Array, k: int, first: int | None) -> Array:
+    try:
+        return system.advance(states, k, first)
+    except RunError as error:
+        raise naming_the_option(error, system) from error.__cause__
+
+
 def _perturb_intervals(
     problem: Linearized, pattern: Pattern, stream: Stream, times: range, rows: range
 ) -> list[Samples]:
     system, about, found = problem.system, problem.about, []
     for k in times:
         inputs, start, end = pattern.perturbations(stream.at(k), rows), about.states[k - 1], about.forecasts[k]
-        try:
-            if system.bounds:  # A run that is clipped would give no derivative.
-                start = system.with_room(start, _ROOM * problem.tau * pattern.scale)
-                end = system.advance(start[None], k)[0]
-            moved = system.advance(start + problem.tau * inputs, k, rows.start)
-        except RunError as error:
-            raise naming_the_option(error, system) from error.__cause__
+        if system.bounds:  # A run that is clipped would give no derivative.
+            start = system.with_room(start, _ROOM * problem.tau * pattern.scale)
+            end = _advanced(system, start[None], k, None)[0]
+        moved = _advanced(system, start + problem.tau * inputs, k, rows.start)
         found.append(Samples(inputs, (moved - end) / problem.tau))
     return found
+
+
+def _differenced(problem: Linearized, pattern: Pattern, stream: Stream, k: int, moved: list[Array]) -> list[Samples]:
+    """From each run's `perturbed_step`."""
+    inputs = pattern.perturbations(stream.at(k), range(len(moved)))
+    return [Samples(inputs, (np.vstack(moved) - problem.about.forecasts[k]) / problem.tau)]
 
 
 def samples_along(system: System, controls: list[Array], path: Array) -> list[Samples]:
@@ -150,11 +169,45 @@ def _fitted(
     return [engine.derive(0, operator.getitem, task, number) for number in range(len(times))]
 
 
+def start_steps(
+    context: Context,
+    pattern: Handle,
+    start: Handle,
+    tau: float,
+    stream: Stream,
+    k: int,
+    count: int,
+    lanes: range | None,
+) -> list[Handle]:
+    """Each of `count` runs' `perturbed_step`, as a task of its own."""
+    rows = (range(number, number + 1) for number in range(count))
+    return [context.task(perturbed_step, pattern, start, tau, stream, k, own, lane=lanes) for own in rows]
+
+
 def fit_by_interval(
-    context: Context, space: Handle, pattern: Handle, before: Pieces | None, members: int, stream: Stream
+    problem: Subproblem,
+    pattern: Handle,
+    before: Pieces | None,
+    members: int,
+    stream: Stream,
+    begun: Mapping[int, list[Handle]],
 ) -> Pieces:
-    """From white perturbations of each interval's own start, so that no run waits for another."""
+    """From white perturbations of each interval's own start, so that no run waits for another.
+
+    The steps to some times may have `begun`.
+    """
+    context, space, about = problem.context, problem.space, problem.about
     engine, parts = context.engine, []
+    if begun or (not context.system.bounds and context.pace.is_costly(members)):
+        steps = {
+            k: begun.get(k) or start_steps(context, pattern, about.state(k - 1), problem.tau, stream, k, members, None)
+            for k in range(1, about.times)
+        }
+        for k, moved in steps.items():
+            samples = engine.derive(0, _differenced, space, pattern, stream, k, moved)
+            parts += _fitted(context, pattern, [samples], before, range(k, k + 1))
+        context.tally.steps += len(steps) * members
+        return Pieces(engine, parts)
     for number, times in enumerate(groups := _groups(context, members)):
         whole = len(groups) % engine.lanes == 0  # Each lane then has whole intervals, and equally many.
         blocks = [

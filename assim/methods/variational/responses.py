@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from assim.engine.base import Handle
-from assim.engine.ensemble import as_slice
+from assim.engine.ensemble import Blocks
 from assim.errors import RunError
 from assim.linalg.gain import Gain
 from assim.linalg.least_distance import least_distance
 from assim.methods.base import Context
 from assim.methods.failures import naming_the_option
+from assim.methods.variational.point import Point, Subproblem
 from assim.methods.variational.trajectory import Linearized, Step, Trajectory, build, pinned, steered
 from assim.problem.system import Failure, System
 from assim.problem.whole_runs import by_time, run_through
@@ -32,12 +33,20 @@ class Room:
     elements: Array
     lower: Array
     upper: Array
+    scale: Array  # of their errors
 
     @classmethod
-    def about(cls, system: System, point: Trajectory, most: int) -> "Room":
+    def none(cls) -> "Room":
+        return cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0))
+
+    @classmethod
+    def of(cls, context: Context, point: Point, most: int) -> "Room":
         """For the `most` that are nearest to one. If more lie on one, only parameters count."""
-        if system.bounds is None:
-            return cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))
+        return context.call(cls._about, point.handle, most) if context.system.bounds else cls.none()
+
+    @classmethod
+    def _about(cls, system: System, point: Trajectory, most: int) -> "Room":
+        assert system.bounds
         lower, upper = (ends - point.states for ends in system.bounds.vectors(system.layout.size))
         own = np.array([steered(system, k) for k in range(len(point.states))])
         distance = np.where(own, np.minimum(-lower, upper) / np.where(own, system.error_scale, 1.0), np.inf)
@@ -45,7 +54,7 @@ class Room:
             distance[:, : system.produced] = np.inf
         near = np.flatnonzero(distance < _WATCHED_WITHIN)
         places = np.unravel_index(np.sort(near[np.argsort(distance.flat[near], kind="stable")[:most]]), distance.shape)
-        return cls(places[0], places[1], lower[places], upper[places])
+        return cls(places[0], places[1], lower[places], upper[places], system.error_scale[places[1]])
 
 
 class Responses(NamedTuple):
@@ -64,13 +73,21 @@ class Responses(NamedTuple):
         return [failure.member for failure in self.failures]
 
 
-def off_the_bounds(context: Context, problem: Linearized, margins: Array) -> Linearized:
+def off_the_bounds(context: Context, problem: Subproblem, margins: Handle) -> Subproblem:
     """With a `base` that has these `margins` (n,) to move in. A run that is clipped would give no derivative."""
-    about = problem.about
-    if np.array_equal(context.system.with_room(about.states, margins), about.states):
+    if not lacks_room(context, problem.about, margins):
         return problem
     context.count_runs(1)
-    return replace(problem, base=context.call(build, None, about.controls, margins))
+    base = Point.of(context.engine, context.task(build, None, problem.about.part("controls"), margins))
+    return replace(problem, base=base.handle)
+
+
+def lacks_room(context: Context, point: Point, margins: Handle) -> bool:
+    return context.system.bounds is not None and bool(context.call(_lacks_room, point.handle, margins))
+
+
+def _lacks_room(system: System, point: Trajectory, margins: Array) -> bool:
+    return not np.array_equal(system.with_room(point.states, margins), point.states)
 
 
 def respond(problem: Linearized, steps: Array, first: int, room: Room, path: Array | None = None) -> Responses:
@@ -103,15 +120,26 @@ def respond(problem: Linearized, steps: Array, first: int, room: Room, path: Arr
     return Responses(observed, watched, failures)
 
 
-def responses_to(context: Context, space: Handle, steps: Array, room: Room, first: int = 0) -> Responses:
-    """`respond`, on the workers."""
-    engine = context.engine
-    context.count_runs(len(steps))
-    tasks = [
-        engine.submit(respond, space, steps[as_slice(part)], first + part.start, room, lane=lane)
-        for lane, part in enumerate(engine.split(len(steps)))
-    ]
-    return Responses.joined(engine.fetch(tasks))
+def start_responses(context: Context, space: Handle, steps: Blocks, room: Room, first: int = 0) -> list[Handle]:
+    """`respond`, for each block."""
+    context.count_runs(steps.members)
+    intervals = len(context.system.times) - 1
+    return context.pace.map(_respond, steps.members, space, first, room, blocks=[steps.parts], steps=intervals)
+
+
+def responses_to(context: Context, space: Handle, steps: Handle, count: int, room: Room, first: int = 0) -> Responses:
+    """To these `count` rows, which one worker or the driver holds."""
+    blocks = Blocks.cut(context.engine, steps, count, int(context.system.noise_ranks().sum()))
+    return Responses.joined(context.engine.fetch(start_responses(context, space, blocks, room, first)))
+
+
+def _respond(problem: Linearized, first: int, room: Room, rows: range, steps: Array) -> Responses:
+    return respond(problem, steps, first + rows.start, room)
+
+
+def unit_steps(system: System, controls: Array) -> Array:
+    """A row for each of these `controls`, which moves it alone."""
+    return (controls[:, None] == np.arange(system.noise_ranks().sum())).astype(float)
 
 
 def size_of(rows: Array) -> Array:
@@ -131,7 +159,7 @@ def follow(problem: Linearized, step: Array, expected: Array, size: float) -> St
     """With its states and response from a run of its own, along `step` / `size`. If that fails, the `expected` one."""
     path = np.zeros((len(problem.about.states), 1, problem.system.layout.size))
     try:
-        found = respond(problem, step[None] / size, 0, Room.about(problem.system, problem.about, 0), path)
+        found = respond(problem, step[None] / size, 0, Room.none(), path)
     except RunError:
         return as_step(problem, step, expected)
     return (

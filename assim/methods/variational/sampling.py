@@ -5,14 +5,16 @@ from typing import Any, Literal, Self, cast
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
+from assim.engine.base import Handle
 from assim.errors import InputError
+from assim.methods import probing
 from assim.methods.base import Context
 from assim.methods.ensemble.base import DEFAULT_MEMBERS, MemberCount
 from assim.methods.ensemble.local import MaybeLocalized
 from assim.methods.variational.base import VariationalState
 from assim.methods.variational.cycling import Cycling
 from assim.methods.variational.plan import Plan, Wishes
-from assim.methods.variational.trajectory import Linearized, Trajectory
+from assim.methods.variational.point import Point, Subproblem
 from assim.problem.system import System
 
 _REFUSED_TAU = 1e-5  # A larger one that is lost in the noise only brings a warning.
@@ -23,6 +25,17 @@ ROOM = 6.0  # errors, that a perturbation may come to
 def plan_of(state: VariationalState) -> Plan:
     """A checkpoint of format 1 has none."""
     return cast(Plan, state.plan) or Plan("ensemble")
+
+
+def taus_of(context: Context, state: VariationalState) -> tuple[float, float, float]:
+    """As `Precision.taus`."""
+    taus: tuple[float, float, float] = context.call(probing.taus, state.precision.handle)
+    return taus
+
+
+def moves_of(context: Context, state: VariationalState, factor: float = 1.0) -> Handle:
+    """`Precision.moves`, times the `factor`."""
+    return context.engine.derive(0, probing.moves, context.shared, state.precision.handle, factor)
 
 
 class Sampling(MaybeLocalized, Cycling):
@@ -80,21 +93,21 @@ class Sampling(MaybeLocalized, Cycling):
             and 0 < system.noise_ranks().sum() <= _DIRECT * self.members
         )
 
-    def differenced(self, context: Context, about: Trajectory, state: VariationalState) -> Linearized:
+    def differenced(self, context: Context, about: Point, state: VariationalState) -> Subproblem:
         """For differences that stand by themselves, outside any smoother."""
-        tau = self._tau(context, 0.0, state) if isinstance(self.tau, float) else state.precision.taus(context.system)[0]
-        return Linearized(context.system, about, 0.0, tau)
+        tau = self._tau(context, 0.0, state) if isinstance(self.tau, float) else taus_of(context, state)[0]
+        return Subproblem(context, about, 0.0, tau)
 
     def sampled(
-        self, context: Context, about: Trajectory, gamma: float, state: VariationalState
-    ) -> tuple[Linearized, dict[str, Any]]:
-        reach = state.precision.member_reach(context.system) if self.tau is None else None
+        self, context: Context, about: Point, gamma: float, state: VariationalState
+    ) -> tuple[Subproblem, dict[str, Any]]:
+        reach = context.task(probing.member_reach, state.precision.handle) if self.tau is None else None
         tau = self._tau(context, gamma, state)
-        problem = Linearized(context.system, about, gamma, tau, self.covariance_scale, reach)
+        problem = Subproblem(context, about, gamma, tau, self.covariance_scale, reach)
         return problem, {"tau": tau, "members": self.count_at(len(state.search.rows))}
 
     def _tau(self, context: Context, gamma: float, state: VariationalState) -> float:
-        best, least, all_noise = state.precision.taus(context.system)
+        best, least, all_noise = taus_of(context, state)
         if isinstance(self.tau, float):
             noise = f"tau is {self.tau:g}, but the model or the operator is noisy to {all_noise:.1g} of the errors"
             if self.tau < min(all_noise, _REFUSED_TAU):

@@ -1,16 +1,18 @@
 """The posterior's spread and members, from one undamped pass of the ensemble smoother."""
 
-import math
-
 import numpy as np
 
+from assim.engine.base import Handle
 from assim.engine.ensemble import Tiles, moments
+from assim.engine.held import Held
 from assim.methods.base import Context, Members, Outcome
 from assim.methods.ensemble.fading import Past, smooth_backwards, warn_of_chance
-from assim.methods.roughness import check_slope
+from assim.methods.precision import Precision
+from assim.methods.roughness import check_steps
 from assim.methods.variational.base import VariationalState
-from assim.methods.variational.smoother_pass import local_pass, narrowing_of, run_pass
-from assim.methods.variational.trajectory import Linearized
+from assim.methods.variational.drawn_posterior import about_centre
+from assim.methods.variational.point import Point, Subproblem
+from assim.methods.variational.smoother_pass import local_pass, narrowed, run_pass
 from assim.problem.system import System
 from assim.support.arrays import Array
 
@@ -18,22 +20,21 @@ from assim.support.arrays import Array
 def smoothed_posterior(
     context: Context,
     state: VariationalState,
-    problem: Linearized,
+    problem: Subproblem,
     members: int,
     radii: tuple[float, float | None] | None,
     lag: int | None,
     with_narrowing: bool,
 ) -> Outcome:
     stream = context.stream.at("posterior")
-    system, precision, best = context.system, state.precision, state.search.point
-    if (error := precision.member_error(system)) > 1:
+    engine, precision, best = context.engine, state.precision.handle, state.search.point
+    if (error := context.call(_member_error, precision)) > 1:
         context.record.warn(
             "spread",
             f"Across a prior this wide, the errors of the finite differences come to {error:.2g} times the rows' "
             "errors, so the spread may be too large. Narrow the prior, or use 'lm'.",
         )
     if radii:
-        narrowing: Array | None
         ensembles, narrowing = local_pass(context, problem, members, stream, radii, lag)
         final, smoothed = ensembles[-1], iter(ensembles[::-1])
     else:
@@ -42,19 +43,36 @@ def smoothed_posterior(
         if lag is None:
             warn_of_chance(context, past, "Give a radius")
         final, smoothed = past[-1].members, smooth_backwards(past, lag)
-        updates = (narrowing_of(stage.forecast.tiles(), stage.analysis) for stage in stages if stage.transform)
-        narrowing = math.prod(updates, start=np.ones(final.size)) if with_narrowing else None
-    for k, increments in zip(reversed(range(len(best.states))), smoothed, strict=True):
-        context.record.estimate("analysis", k, best.states[k], spread := moments(increments)[0][1])
-        if k + 1 < len(best.states):
-            check_slope(context, precision, best.states[k], spread, k + 1)
+        narrowing = engine.derive(0, np.ones, final.size) if with_narrowing else None
+        for stage in (stage for stage in stages if stage.transform and with_narrowing):
+            narrowing = narrowed(narrowing, stage.forecast.tiles(), stage.analysis)
+    starts: dict[int, tuple[Handle, Handle]] = {}
+    for k, increments in zip(reversed(range(best.times)), smoothed, strict=True):
+        estimate = record_with_spread(context, best, k, increments)
+        starts |= {k + 1: estimate} if k + 1 < best.times else {}
         if context.keep_members:
-            context.record.members(k, _centred_on(system, best.states[k], increments))
-    return Outcome(ensemble=_centred_on(system, best.states[-1], final), narrowing=narrowing)
+            context.record.members(k, _centred_on(context, best.state(k), increments))
+    check_steps(context, precision, starts)
+    ensemble = _centred_on(context, best.state(-1), final)
+    return Outcome(ensemble=ensemble, narrowing=None if narrowing is None else Held(engine, narrowing))
 
 
-def _centred_on(system: System, state: Array, increments: Tiles) -> Members:
-    centre = state - moments(increments)[0][0]
-    return increments.members, (
-        system.with_room(block + centre, np.zeros(1)) for block in increments.blocks().download()
-    )
+def record_with_spread(context: Context, best: Point, k: int, members: Tiles) -> tuple[Handle, Handle]:
+    """The analysis of time k, with the `members`' spread. Returns the two."""
+    engine = context.engine
+    estimate = best.state(k), engine.item(engine.item(moments(members), 0), 1)
+    context.record.held(engine.derive(0, list, [list(estimate)]), range(k, k + 1), {"analysis": 0})
+    return estimate
+
+
+def _member_error(system: System, precision: Precision) -> float:
+    return precision.member_error(system)
+
+
+def _centred_on(context: Context, state: Handle, increments: Tiles) -> Members:
+    centre = context.engine.submit(_centre, state, moments(increments))
+    return increments.blocks().mapped(about_centre, context.shared, centre).counted()
+
+
+def _centre(state: Array, estimates: list[Array]) -> Array:
+    return state - estimates[0][0]

@@ -1,5 +1,6 @@
 """One pass of the ensemble smoother over the linearized problem."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,12 +8,14 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.special import chdtri
 
 from assim.engine.base import Handle
-from assim.engine.ensemble import Blocks, Tiles, as_slice, moments
+from assim.engine.ensemble import Blocks, Tiles, moments
+from assim.engine.exchange import as_slice
 from assim.linalg.transform import Transform
 from assim.methods.base import Context
 from assim.methods.ensemble.cycle import Innovations, first_memories, forecast
 from assim.methods.ensemble.fading import kept_by_chance
 from assim.methods.ensemble.local import Localizer
+from assim.methods.variational.point import Subproblem
 from assim.methods.variational.trajectory import Linearized, Series, Step
 from assim.problem.system import System
 from assim.support.arrays import Array
@@ -33,16 +36,11 @@ class Stage:
     transform: Transform | None
 
 
-def share_linearized(context: Context, problem: Linearized) -> Handle:
-    settings = (problem.about, problem.gamma, problem.tau, problem.scale, problem.reach, problem.base)
-    return context.engine.submit(Linearized, context.shared, *settings)
-
-
 def run_pass(
-    context: Context, problem: Linearized, members: int, stream: Stream, during: str, huber: float | None = None
+    context: Context, problem: Subproblem, members: int, stream: Stream, during: str, huber: float | None = None
 ) -> list[Stage]:
     """The forward half: a square-root filter for the increments. With `huber`, it finds its own weights."""
-    space = share_linearized(context, problem)
+    space = problem.space
     stages: list[Stage] = []
     previous, seen, memories = None, None, first_memories(context, members)
     for k, batch in enumerate(context.system.batches):
@@ -69,16 +67,16 @@ def run_pass(
 
 def local_pass(
     context: Context,
-    problem: Linearized,
+    problem: Subproblem,
     members: int,
     stream: Stream,
     radii: tuple[float, float | None],
     lag: int | None,
-) -> tuple[list[Tiles], Array]:
+) -> tuple[list[Tiles], Handle]:
     """The increments at each time, from a localized smoother, and the product (n,) of its updates' narrowing."""
-    space, localizer = share_linearized(context, problem), Localizer.of(context, *radii)
+    space, localizer = problem.space, Localizer.of(context, *radii)
     ensembles: list[Tiles] = []
-    narrowing = np.ones(context.system.layout.size)
+    narrowing = context.engine.derive(0, np.ones, context.system.layout.size)
     for k, batch in enumerate(context.system.batches):
         previous = ensembles[-1].blocks() if k else None
         ensemble, _, _, replacement = forecast(context, space, previous, members, k, stream, None, None, "posterior")
@@ -89,23 +87,26 @@ def local_pass(
         if batch:
             reached = slice(0 if lag is None else -lag - 1, None)
             ensembles[reached] = localizer.update(context, ensembles[reached], Innovations.of(ensemble, space, k), k)
-            narrowing *= narrowing_of(ensemble.tiles(), ensembles[-1])
+            narrowing = narrowed(narrowing, ensemble.tiles(), ensembles[-1])
     return ensembles, narrowing
 
 
-def narrowing_of(prior: Tiles, analysis: Tiles) -> Array:
-    """The factor (n,) by which an update changed the spread."""
-    (_, before), (_, after) = moments(prior, analysis)
-    return np.divide(after, before, out=np.ones(len(before)), where=before > 0)
+def narrowed(narrowing: Handle, prior: Tiles, analysis: Tiles) -> Handle:
+    """The `narrowing` (n,) so far, times the factor by which an update changed the spread."""
+    return prior.engine.submit(_narrowed, narrowing, moments(prior, analysis), lane=-1)
 
 
-def _responses(problem: Linearized, stages: list[Stage]) -> list[Array]:
+def _narrowed(narrowing: Array, estimates: list[Array]) -> Array:
+    (_, before), (_, after) = estimates
+    return narrowing * np.divide(after, before, out=np.ones(len(before)), where=before > 0)
+
+
+def _responses(problem: Subproblem, misfits: Series, stages: list[Stage]) -> list[Array]:
     """J s for each member, (N, m) for each time."""
-    pairs = zip(problem.about.weighted, stages, strict=True)
-    return [before - np.sqrt(problem.scale) * stage.innovations for before, stage in pairs]
+    return [before - np.sqrt(problem.scale) * stage.innovations for before, stage in zip(misfits, stages, strict=True)]
 
 
-def in_span(context: Context, problem: Linearized, stages: list[Stage]) -> tuple[Array, float]:
+def in_span(context: Context, problem: Subproblem, stages: list[Stage]) -> tuple[Array, float]:
     """The combination (N,) of the smoothed members that is best for the linearized problem, and the `_gap`.
 
     Their mean keeps its sampling error even at the minimum. But each of them is a trajectory of the
@@ -113,12 +114,13 @@ def in_span(context: Context, problem: Linearized, stages: list[Stage]) -> tuple
     """
     engine, members = context.engine, stages[0].forecast.members
     terms: list[list[Handle]] = [[[] for _ in stages] for _ in range(engine.lanes)]
-    for k, (stage, response) in enumerate(zip(stages, _responses(problem, stages), strict=True)):
-        terms[-1][k].append((response, problem.about.weighted[k]))
-        if len(target := -np.sqrt(problem.variance) * problem.about.controls[k]):
-            noise = Blocks(engine, members, len(target), stage.noise).tiles()
+    misfits = problem.about.fetched("weighted")
+    for k, (stage, response) in enumerate(zip(stages, _responses(problem, misfits, stages), strict=True)):
+        terms[-1][k].append((response, misfits[k]))
+        if rank := context.system.noise_rank(k):
+            noise = Blocks(engine, members, rank, stage.noise).tiles()
             for lane, (tile, columns) in enumerate(zip(noise.parts, noise.columns, strict=True)):
-                terms[lane][k].append(engine.derive(0, _control_term, tile, target[as_slice(columns)], problem.scale))
+                terms[lane][k].append(engine.derive(0, _control_term, problem.space, tile, k, columns))
     transforms = [stage.transform for stage in stages]
     tasks = [engine.submit(_normal_equations, part, transforms, members, lane=lane) for lane, part in enumerate(terms)]
     hessian, pull = (np.sum(parts, axis=0) for parts in zip(*engine.fetch(tasks), strict=True))
@@ -131,7 +133,7 @@ def in_span(context: Context, problem: Linearized, stages: list[Stage]) -> tuple
         return np.full(members, 1 / members), gap
 
 
-def _gap(system: System, problem: Linearized, slopes: Array, transforms: list[Transform | None]) -> float:
+def _gap(system: System, problem: Subproblem, slopes: Array, transforms: list[Transform | None]) -> float:
     """How far the cost may lie above its minimum, g' H^-1 g / 2, from its `slopes` (N,) along the smoothed members.
 
     They sample the covariance (H + gamma^2)^-1, so their slopes have the variance g' (H + gamma^2)^-1 g. Too few
@@ -149,8 +151,9 @@ def sampling_margin(freedom: int) -> float:
     return float(freedom / chdtri(freedom, 0.999))
 
 
-def _control_term(noise: Array, target: Array, scale: float) -> tuple[Array, Array]:
-    return np.sqrt(scale) * noise + target, target
+def _control_term(problem: Linearized, noise: Array, k: int, columns: range) -> tuple[Array, Array]:
+    target = -np.sqrt(problem.variance) * problem.about.controls[k][as_slice(columns)]
+    return np.sqrt(problem.scale) * noise + target, target
 
 
 def _normal_equations(
@@ -173,8 +176,8 @@ def _normal_equations(
     return hessian + waiting @ waiting.T, pull
 
 
-def combined_step(context: Context, problem: Linearized, stages: list[Stage], final: Array | None = None) -> Step:
-    """The smoothed members' mean, or their sum with the weights `final`. No past member is updated."""
+def combined_step(context: Context, problem: Subproblem, stages: list[Stage], final: Array | None = None) -> Handle:
+    """The `Step` to the smoothed members' mean, or their sum with the weights `final`. No past member is updated."""
     engine, members = context.engine, stages[0].forecast.members
     weights = np.empty((len(stages), members))
     current = np.full(members, 1 / members) if final is None else final
@@ -192,12 +195,9 @@ def combined_step(context: Context, problem: Linearized, stages: list[Stage], fi
         )
         for lane, rows in enumerate(stages[0].forecast.rows)
     ]
-    states, noise = engine.fetch([engine.submit(_total, parts)])[0]
-    return Step(
-        states,
-        [problem.control_step(mean, k, total) for k, mean in enumerate(noise)],
-        [weight @ response for weight, response in zip(weights, _responses(problem, stages), strict=True)],
-    )
+    responses = _responses(problem, problem.about.fetched("weighted"), stages)
+    response = tuple(weight @ own for weight, own in zip(weights, responses, strict=True))
+    return engine.submit(_step_of, problem.space, parts, total, response)
 
 
 def _weighted_sums(weights: Array, states: list[Array], noise: list[Array | None]) -> tuple[Array, Series]:
@@ -205,6 +205,8 @@ def _weighted_sums(weights: Array, states: list[Array], noise: list[Array | None
     return np.array([w @ block for w, block in zip(weights, states, strict=True)]), errors
 
 
-def _total(parts: list[tuple[Array, Series]]) -> tuple[Array, Series]:
+def _step_of(problem: Linearized, parts: list[tuple[Array, Series]], total: float, response: Sequence[Array]) -> Step:
     states, errors = zip(*parts, strict=True)
-    return np.sum(states, axis=0), [np.sum(blocks, axis=0) for blocks in zip(*errors, strict=True)]
+    noise = [np.sum(blocks, axis=0) for blocks in zip(*errors, strict=True)]
+    controls = [problem.control_step(mean, k, total) for k, mean in enumerate(noise)]
+    return Step(np.sum(states, axis=0), controls, list(response))

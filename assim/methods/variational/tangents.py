@@ -40,12 +40,6 @@ class Misfit(NamedTuple):
     worst: float  # in any one element
 
 
-class InnerSolve(NamedTuple):
-    step: Step
-    residual: float
-    gain: float  # the decrease that it predicts
-
-
 class Draws(NamedTuple):
     squares: Array  # (K, n), summed over them
     kept: Array  # (times, r, n): the increments of those that become members, at the last time or at all
@@ -119,7 +113,8 @@ class Tangents:
         except InputError:  # Errors grow so much in the window that the Hessian is singular to rounding.
             return np.zeros(len(rhs)), Deflation(np.zeros((0, len(rhs))), np.zeros(0))
 
-    def step(self, gamma: float) -> InnerSolve:
+    def step(self, gamma: float) -> tuple[Step, float, float]:
+        """With the residual that is left, and the decrease that it predicts."""
         about = self.problem.about
         pull = self.backward(np.concatenate(about.weighted)[None])[0] - np.concatenate(about.controls)
         norm = float(np.linalg.norm(pull))
@@ -130,7 +125,7 @@ class Tangents:
         )
         step = as_step(self.problem, found[0], self.forward(found)[0], np.vstack(list(self.path(found))))
         whole = Step(step.states, step.controls, step.response, norm)
-        return InnerSolve(whole, 0.0 if left[0] <= goal else float(left[0]), float(pull @ found[0]) / 2)
+        return whole, 0.0 if left[0] <= goal else float(left[0]), float(pull @ found[0]) / 2
 
     def deflation(self, stream: Stream) -> Deflation:
         """For the draws."""
@@ -166,10 +161,14 @@ class Tangents:
         return Misfit(typical, worst) if path.any() and np.isfinite(typical) else Misfit(np.inf, np.inf)
 
 
+def fresh_controls(system: System, stream: Stream) -> Array:
+    return stream.normal(range(1), int(system.noise_ranks().sum()))
+
+
 def fresh_run(problem: Linearized, stream: Stream) -> tuple[Array, Array]:
     """Random increments (1, unknowns) of the controls, and those of the states (K, 1, n), by the model itself."""
     system = problem.system
-    controls = stream.normal(range(1), int(system.noise_ranks().sum()))
+    controls = fresh_controls(system, stream)
     path = np.zeros((len(system.times), 1, system.layout.size))
-    found = respond(problem, controls, 0, Room.about(system, problem.about, 0), path)
+    found = respond(problem, controls, 0, Room.none(), path)
     return controls, 0 * path if found.failures else path

@@ -123,9 +123,12 @@ def pinned(system: System, point: Trajectory, k: int) -> Array:
 def try_build(system: System, states: Array | None, controls: Series | None) -> Trajectory | Failure | None:
     """A trial point, or why the model or the operator failed on it, or None if its cost is not finite."""
     try:
-        trajectory = build(system, states, controls)
+        return if_finite(build(system, states, controls))
     except RunError as error:
         return Failure.of(error)
+
+
+def if_finite(trajectory: Trajectory) -> Trajectory | None:
     with np.errstate(over="ignore", invalid="ignore"):
         return trajectory if np.isfinite(trajectory.cost) else None
 
@@ -143,6 +146,16 @@ class Step:
     def scaled(self, factor: float) -> "Step":
         controls, response = ([factor * part for part in series] for series in (self.controls, self.response))
         return Step(factor * self.states, controls, response, self.gradient_norm, self.bounded)
+
+
+def moved(about: Trajectory, step: Step, factor: float = 1.0) -> tuple[Array, Series]:
+    """The states and the controls after this `factor` times the `step`."""
+    step = step.scaled(factor)
+    return about.states + step.states, [v + s for v, s in zip(about.controls, step.controls, strict=True)]
+
+
+def free_run(system: System) -> Trajectory:
+    return build(system, None, [np.zeros(rank) for rank in system.noise_ranks()])
 
 
 @dataclass(frozen=True)

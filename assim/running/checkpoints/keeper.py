@@ -51,24 +51,25 @@ class Keeper:
         if not self._resuming:
             return None
         manifest = read_manifest(self._folder)
-        content = self._store.load()
-        self._recorder.restore(content["recorded"])
+        self._recorder.restore(self._store.load("recorded")["recorded"])
         self._started -= manifest["seconds"]
         self._rewind = self._recorder.rewinder()
-        return self._method.revive(self._context, content["state"])
+        return self._reloaded()
 
-    def recovered_state(self) -> Any:
-        """After a loss: the last checkpoint's, or None for the start."""
+    def recover(self, fault: RunError) -> None:
+        """After a loss. The `fault` ends the run, if there have been too many."""
         self._losses += 1
         if self._losses > _MOST_LOSSES:
-            raise RunError(
-                "Workers died again and again before the next step was done. The model may crash its process, or "
-                "need more memory than a worker has."
-            )
+            raise fault from None
         time.sleep(_SETTLING_SECONDS)
         self._rewind()
         self._steps, self._context.tally.steps = HISTORY_STEPS, 0  # The next step is kept, in case losses go on.
+        self._context.pace.forget()
+        self._context.ahead.clear()
         self._context.engine.refresh()
+
+    def recovered_state(self) -> Any:
+        """The last checkpoint's, or None for the start."""
         return self._reloaded() if self._has_checkpoint else None
 
     def _reloaded(self) -> Any:
@@ -88,7 +89,9 @@ class Keeper:
             return state
         recorded = self._recorder.snapshot() if self._fingerprint else None
         header = {"fingerprint": self._fingerprint, "seconds": self.seconds, "done": progress.done}
-        self._store.save({"state": state, "recorded": recorded}, header)
+        self._store.save(
+            {"state": state, "recorded": recorded}, {**header, "total": progress.total, "note": progress.note}
+        )
         if stopping:
             raise self._stop.stop(f"Stopped at a checkpoint, after step {progress.done} of {progress.total}.")
         self._saved, self._steps = time.perf_counter(), 0

@@ -8,22 +8,24 @@ import json
 import shutil
 import uuid
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from zipfile import BadZipFile
 
 import numpy as np
 
-from assim.engine.base import Engine, Handle
-from assim.engine.ensemble import Tiles, as_slice
+from assim.engine.base import Engine, Handle, InProcess
+from assim.engine.ensemble import Tiles
+from assim.engine.exchange import as_slice
+from assim.engine.held import Held, Pieces
 from assim.engine.memories import Memories
-from assim.engine.pieces import Pieces
 from assim.errors import InputError
 from assim.support.arrays import Array
 from assim.support.output import MANIFEST, replace_text, sync, writing
 from assim.support.text import read_json
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 _SMALL = "small.npz"
 _SMALL_BYTES = 2**20
 
@@ -91,7 +93,8 @@ class Checkpoints:
         self._from_format_1, self._format = from_format_1, CHECKPOINT_FORMAT
         self._folder, self._engine, self._types = folder, engine, types
         self._names = {kind: name for name, kind in types.items()}
-        self._arrays, self._direct = folder, True
+        self._arrays = folder
+        self._direct = True  # whether workers see the folder. If not, all goes through the driver, a part at a time.
         self._small: dict[str, Array] = {}
         self._writes: list[Handle] = []
         self._tiles: dict[int, Any] = {}
@@ -101,11 +104,10 @@ class Checkpoints:
         try:
             with writing(self._folder):
                 self._arrays.mkdir()
-                self._direct = self._workers_see(self._arrays)
+                self._direct = self._engine.all_see(self._arrays)
                 encoded = self._encode(dict(content))
                 self._engine.fetch(self._writes)
-                np.savez(self._arrays / _SMALL, allow_pickle=False, **self._small)
-                sync(self._arrays / _SMALL)
+                self._write_small(_SMALL)
                 sync(self._arrays)
         except BaseException:
             shutil.rmtree(self._arrays, ignore_errors=True)
@@ -122,7 +124,7 @@ class Checkpoints:
         self._format = manifest["assim_checkpoint_format"]
         try:
             self._arrays = self._folder / Path(manifest["arrays"]).name
-            self._direct = self._workers_see(self._arrays)
+            self._direct = self._engine.all_see(self._arrays)
             with np.load(self._arrays / _SMALL) as small:
                 self._small = dict(small)
             return {key: self._decode(item) for key, item in manifest["content"].items() if only in (None, key)}
@@ -131,12 +133,43 @@ class Checkpoints:
         finally:
             self._small = {}
 
-    def _workers_see(self, path: Path) -> bool:
-        """If they don't, members go through the driver, one tile at a time."""
-        engine = self._engine
-        return all(
-            engine.fetch([engine.submit(Path.exists, path, lane=lane) for lane in range(max(engine.workers, 1))])
-        )
+    def _apart(self) -> "Checkpoints":
+        """For a worker, which stores a `Held` value by itself. None is of a user's type."""
+        types = {name: kind for name, kind in self._types.items() if kind.__module__.startswith("assim.")}
+        apart = Checkpoints(self._folder, InProcess(), types, self._from_format_1)
+        apart._arrays = self._arrays
+        return apart
+
+    def _write_held(self, name: str, value: Any) -> Any:
+        try:
+            with writing(self._folder):
+                encoded = self._encode(value)
+                self._write_small(name)
+        finally:
+            self._small = {}
+        return encoded
+
+    def _read_held(self, name: str, content: Any) -> Any:
+        with np.load(self._arrays / name) as small:
+            self._small = dict(small)
+        return self._decode(content)
+
+    def _write_small(self, name: str) -> None:
+        np.savez(self._arrays / name, allow_pickle=False, **self._small)
+        sync(self._arrays / name)
+
+    def _encode_held(self, held: Held) -> dict[str, Any]:
+        engine, name, write = self._engine, f"held-{uuid.uuid4().hex[:8]}.npz", self._apart()._write_held
+        content = engine.ask(write, name, held.handle) if self._direct else write(name, engine.get(held.handle))
+        return {"@": "held", "small": name, "content": content}
+
+    def _decode_held(self, item: dict[str, Any]) -> Held:
+        engine, read = self._engine, partial(self._apart()._read_held, Path(item["small"]).name, item["content"])
+        if not self._direct:
+            return cast(Held, Held.of(engine, read()))
+        held = Held(engine, engine.submit(read))
+        engine.ask(type, held.handle)  # Damage is noticed here, not in a later task.
+        return held
 
     def _encode(self, item: Any) -> Any:
         if isinstance(item, Tiles):
@@ -145,6 +178,8 @@ class Checkpoints:
             return self._tiles[id(item)]
         if isinstance(item, Memories):
             return self._encode_memories(item)
+        if isinstance(item, Held):
+            return self._encode_held(item)
         if isinstance(item, Pieces):
             return {"@": "pieces", "files": self._written(item.parts, f"piece-{uuid.uuid4().hex[:8]}")}
         if isinstance(item, bytes):
@@ -233,6 +268,8 @@ class Checkpoints:
                 return self._decode(item["array"]).tobytes()
             case "memories":
                 return self._decode_memories([self._arrays / Path(name).name for name in item["files"]])
+            case "held":
+                return self._decode_held(item)
             case "pieces":
                 return self._decode_pieces([self._arrays / Path(name).name for name in item["files"]])
             case "ensemble":
