@@ -87,7 +87,7 @@ def status(name):
 
 
 def driver(name, times, members, size=500_000):
-    """Its peak with the scheduler's, above its memory once the problem is stated and a small one has run. Linux only."""
+    """Its peak, with the scheduler's, above that once the problem is stated and a small one has run. Linux only."""
 
     def problem(size, times):
         index, values = np.arange(50) * (size // 50), np.random.default_rng(0).normal(size=(times, 50))
