@@ -45,10 +45,16 @@ def runs():
     }
 
 
+def store(runs, folder, archive, **options):
+    for name, run in runs.items():
+        assim.run(*run, output=folder / f"{name}_whole.nc")
+        with suppress(KeyboardInterrupt):
+            assim.run(*run, output=folder / f"{name}.nc", stop_after=0, **options)
+    for path in folder.glob("*/*.pickle"):
+        path.unlink()
+    shutil.make_archive(str(archive.with_suffix("")), "zip", folder)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for name, run in runs().items():
-            assim.run(*run, output=f"{folder}/{name}_whole.nc")
-            with suppress(KeyboardInterrupt):
-                assim.run(*run, output=f"{folder}/{name}.nc", stop_after=0)
-        shutil.make_archive(str(ARCHIVE.with_suffix("")), "zip", folder)
+        store(runs(), Path(folder), ARCHIVE)

@@ -263,7 +263,9 @@ class DaskEngine(Engine):
         except KilledWorker as error:
             raise self._watch.fault() from error
         finally:
-            pending.cancel()
+            if not pending.done():  # Cancelling the wait alone would leave Dask to print its parts' errors.
+                with suppress(Exception):
+                    self._client.cancel(list(handles))
         self._watch.progressed()
         return results
 

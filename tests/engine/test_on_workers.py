@@ -163,3 +163,12 @@ def test_no_state_reaches_the_driver(method, client, tmp_path, monkeypatch):
     case = zoo.problem(size=size, observations=rows)
     assim.run(case, method, client=client, output=tmp_path / "run.nc", keep_members=True, checkpoint_every=0).close()
     assert 0 < max(fetched) < size
+
+
+def test_rounding_does_not_decide_the_draws_of_later_windows():
+    def nudged(by):
+        case = zoo.problem(lambda x: zoo.drift(x) * (1 + by), size=120, times=9)
+        return assim.run(case, assim.LMEnKS(members=20, window=2, iterations=2))["ensemble"]["x"]
+
+    for by in (1e-15, 2e-15, -1e-15):
+        np.testing.assert_allclose(nudged(by), nudged(0), atol=1e-6)

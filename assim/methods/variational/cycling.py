@@ -10,6 +10,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 from assim.covariance.roots import FactorRoot, Outline, Part, Root, SumRoot
 from assim.engine.base import Engine, Handle
 from assim.engine.held import Held, Pieces
+from assim.linalg.factors import settled_factor
 from assim.methods.base import Context, Group, Members, Outcome, Progress, Record, Tally
 from assim.methods.ensemble.inflation import inflation_factors, watch_growth
 from assim.methods.kalman.recursion import independent_rows
@@ -111,12 +112,14 @@ def _passed_on(engine: Engine, outcome: Outcome) -> Handle:
     return engine.derive(0, _factor_of, outcome.ensemble[1].parts)
 
 
-def _fewest_rows(root: Root, size: int) -> Root:
+def _fewest_rows(root: Root, size: int, settled: bool) -> Root:
     """A root with no idle whitened variables, where that is cheap. Members sample fewer of them better."""
     if min(root.rank, size) > _SMALL or root.rank > 4 * _SMALL:
         return root
     rows = root.rows()
-    return FactorRoot(independent_rows(rows).T @ rows)
+    rows = independent_rows(rows).T @ rows
+    # Rounding decides a singular vector's sign, which would then decide the draws.
+    return FactorRoot(settled_factor(rows) if settled else rows)
 
 
 class Cycling(FourDVar):
@@ -216,19 +219,21 @@ class Cycling(FourDVar):
             own = (engine.attribute(context.shared, name) for name in ("background", "background_error"))
             return start, context.task(System.window, 0, last, *own, None)
         passed_on = _passed_on(engine, outcome), outcome.narrowing and outcome.narrowing.handle
-        root = engine.submit(Cycling._root, context.shared_method or self, context.shared, *passed_on)
+        root = engine.submit(
+            Cycling._root, context.shared_method or self, context.shared, *passed_on, not context.first_release
+        )
         shared = context.task(
             System.window, state.reached, last, state.mean.handle, root, state.memory and state.memory.handle
         )
         return system.window(state.reached, last, np.zeros(0), engine.ask(Outline, root), None), shared
 
-    def _root(self, system: System, factor: Array, narrowing: Array | None) -> Root:
+    def _root(self, system: System, factor: Array, narrowing: Array | None, settled: bool) -> Root:
         root = self.sampled_root(system, _inflation(factor.shape[1], narrowing, self.inflation) * factor)
         if self.static_weight and system.background_error:
             weights = np.sqrt([1 - self.static_weight, self.static_weight])
             pairs = zip((root, system.background_error), weights, strict=True)
             root = SumRoot([Part(part, weight=weight) for part, weight in pairs if weight], system.layout.size)
-        return root if self.radii() else _fewest_rows(root, system.layout.size)
+        return root if self.radii() else _fewest_rows(root, system.layout.size, settled)
 
     def progress(self, context: Context, state: VariationalState | CyclingState) -> Progress:
         if isinstance(state, CyclingState):
