@@ -58,6 +58,7 @@ def client(clusters):
 def large_ensembles(monkeypatch):
     """Make small ensembles take the path of large ones, where no task sees all of one."""
     monkeypatch.setattr("assim.engine.dask.INLINE_VALUES", 0)
+    monkeypatch.setattr("assim.engine.pace.CHEAP_SECONDS", 0)
     monkeypatch.setattr("assim.engine.ensemble._ONE_TASK_VALUES", 0)
 
 

@@ -95,6 +95,8 @@ def _add_analyzing(parser: argparse.ArgumentParser) -> None:
     add("--method", metavar="NAME", help="etkf (the default), letkf or enkf")
     add("--radius", type=float, metavar="KM", help="localize: where an observation's weight reaches zero")
     add("--vertical-radius", type=float, metavar="R", help="the same, in the vertical coordinate's unit")
+    add("--weight-spacing", type=float, metavar="KM", help="solve only this far apart, and interpolate the weights")
+    add("--threads", type=int, metavar="N", help="how many cores this process uses (default: all)")
     add("--inflation", type=float, metavar="FACTOR", help="on the analysis anomalies")
     add("--relaxation", type=float, metavar="PART", help="of the way back to the prior's spread")
     add("--background-check", type=float, metavar="SIGMAS", help="reject observations further from the prior")

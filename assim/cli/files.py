@@ -13,7 +13,7 @@ from assim.errors import InputError, RunError
 _READING = ("encoding", "decimal", "date_order", "time_zone", "time_units", "calendar", "missing", "sheet")
 _SMOOTHING = ("loss", "lower", "upper", "kernel", "order", "std", "variance", "length", "threshold", "epsilon")
 _PASSED_ON = (
-    "radius", "vertical_radius", "inflation", "relaxation", "background_check", "max_qc",
+    "radius", "vertical_radius", "weight_spacing", "threads", "inflation", "relaxation", "background_check", "max_qc",
     "super_observations", "super_correlation", "keep_poor",
     "member_folder", "seed", "workers", "cluster", "output", "overwrite",
 )  # fmt: skip

@@ -127,8 +127,11 @@ class Engine(ABC):
 class InProcess(Engine):
     """Runs each task at once. A handle is the value itself."""
 
-    lanes = 1
     workers = 0
+
+    def __init__(self, lanes: int = 1) -> None:
+        """With the `lanes` of another engine, it also rounds as that does."""
+        self.lanes = lanes
 
     def share(self, value: Any, by_way_of: Path | None = None) -> Handle:
         return value

@@ -87,7 +87,7 @@ class Tiles(_Parts):
 
     def moment_parts(self) -> list[Handle]:
         """The mean and the standard deviation (2, columns) of each tile."""
-        return self.known or [self.engine.derive(0, _moments, part) for part in self.parts]
+        return self.known or [self.engine.derive(0, moments_of, part) for part in self.parts]
 
     def within(self, bounds: Bounds | None) -> "Tiles":
         if bounds is None:
@@ -103,7 +103,8 @@ class Tiles(_Parts):
         """This ensemble and the transformed one, with the moments of both. `in_place` spoils this one's members."""
         engine, values = self.engine, self.members * self.size
         tasks = [
-            engine.derive(values, _update, part, transform, in_place, lane=lane) for lane, part in enumerate(self.parts)
+            engine.derive(values, recombined, part, transform, in_place, lane=lane)
+            for lane, part in enumerate(self.parts)
         ]
         before, after, parts = (
             [engine.derive(0, operator.getitem, task, index) for task in tasks] for index in range(3)
@@ -128,7 +129,7 @@ def _side_by_side(by_lane: list[list[Array]]) -> list[Array]:
     return [np.hstack(parts) for parts in zip(*by_lane, strict=True)]
 
 
-def _update(tile: Array, transform: Transform, in_place: bool) -> tuple[Array, Array, Array]:
+def recombined(tile: Array, transform: Transform, in_place: bool) -> tuple[Array, Array, Array]:
     """The moments before and after, and the recombined members."""
     from assim.linalg.member_loops import recombine
 
@@ -139,7 +140,8 @@ def _update(tile: Array, transform: Transform, in_place: bool) -> tuple[Array, A
     return before, after, updated
 
 
-def _moments(tile: Array) -> Array:
+def moments_of(tile: Array) -> Array:
+    """The mean and the standard deviation (2, columns)."""
     from assim.linalg import member_loops
 
     return member_loops.moments(plain(tile))

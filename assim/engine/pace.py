@@ -10,9 +10,10 @@ import numpy as np
 from assim.engine.base import Engine, Handle
 
 COSTLY_SECONDS = 0.1  # of one member's task: some tens of times what scheduling it costs
+CHEAP_SECONDS = 0.01  # of all members' steps: what waiting for a worker costs
 _LANES_A_SCHEDULER = 16  # With more, it is the scheduler that tasks must outlast.
 _UNMEASURED_ROUNDS = 8  # With at most this many members for each lane, a model is costly until it has been timed.
-_MEASURE_EVERY = 16  # calls, while it is cheap
+_MEASURE_EVERY = 16  # calls in blocks, after the first few, which may compile
 
 
 def joined(parts: Sequence[Any]) -> Any:
@@ -35,16 +36,23 @@ class Pace:
         """After a loss, when nothing that was submitted may be waited for."""
         self._timings = []
 
+    def _measured(self) -> float | None:
+        if self._timings:
+            self._seconds, self._timings = float(np.mean(self._engine.fetch(self._timings))), []
+        return self._seconds
+
+    def is_cheap(self, count: int) -> bool:
+        """Whether one worker takes `count` steps in less time than sharing them out would take."""
+        return (seconds := self._measured()) is not None and seconds * count < CHEAP_SECONDS
+
     def is_costly(self, count: int, steps: int = 1) -> bool:
         """Whether `count` members that each take this many `steps` should each be a task."""
         engine = self._engine
         if not (self._divisible and engine.can_queue()):
             return False
-        if self._timings:
-            self._seconds, self._timings = float(np.mean(engine.fetch(self._timings))), []
-        if self._seconds is None:
+        if (seconds := self._measured()) is None:
             return count <= _UNMEASURED_ROUNDS * engine.lanes
-        return self._seconds * steps >= COSTLY_SECONDS * max(1, engine.lanes / _LANES_A_SCHEDULER)
+        return seconds * steps >= COSTLY_SECONDS * max(1, engine.lanes / _LANES_A_SCHEDULER)
 
     def map(
         self,
@@ -58,12 +66,12 @@ class Pace:
         """`function(*args, rows, *parts)` for each block of `count` members, with its part of each of `blocks`."""
         engine = self._engine
         jobs = [(rows, *(own[lane] for own in blocks)) for lane, rows in enumerate(engine.split(count))]
-        if not (self._divisible and engine.can_queue() and steps):
+        if not (engine.can_queue() and steps):
             return [engine.submit(function, *args, *job, lane=lane) for lane, job in enumerate(jobs)]
         self._calls += 1
         if self.is_costly(count, steps) and count > 1:
             tasks = self._one_by_one(function, args, jobs)
-        elif self._seconds is None or self._calls % _MEASURE_EVERY == 0:
+        elif self._calls <= 2 or self._calls % _MEASURE_EVERY == 0:
             tasks = [[engine.submit(_timed, function, *args, *job, lane=lane)] for lane, job in enumerate(jobs)]
         else:
             return [engine.submit(function, *args, *job, lane=lane) for lane, job in enumerate(jobs)]

@@ -1,14 +1,13 @@
 """What runs on a Dask worker: a call whose arguments may be other calls."""
 
-import functools
 import multiprocessing
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from distributed import Future
-from threadpoolctl import ThreadpoolController
+
+from assim.support.cores import allotted, blas_threads, stated_cores
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +40,11 @@ def _detach(item: Any, slots: dict[Future, _Slot], seen: dict[Call, Call]) -> An
     return [_detach(entry, slots, seen) for entry in item] if isinstance(item, list) else item
 
 
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 def execute(call: Call, *inputs: Any) -> Any:
-    """Evaluate a detached call, each nested call once, with a BLAS thread for each of the worker's own cores."""
+    """Evaluate a detached call, each nested call once, on the worker's own cores."""
     if (process := multiprocessing.current_process()).daemon:  # As such, it could not start a model's own pool.
         process.daemon = False
-    with _thread_pools().limit(limits=int(os.environ.get("ASSIM_CORES", 1))):
+    with allotted(count := stated_cores() or 1), blas_threads(count):
         return _evaluate(call, inputs, {})
 
 

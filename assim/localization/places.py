@@ -1,7 +1,7 @@
 """Where cells and observations lie, in one frame for all fields."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -101,6 +101,22 @@ def vertical_measure(layout: Layout, stated: Measure | None, radius: float) -> M
     return stated
 
 
+def _broadcast_from(shape: tuple[int, ...], whole: tuple[int, ...], cells: Array) -> Array:
+    """The flat places, in an array of this `shape`, of these `cells` of its broadcast to the `whole` one."""
+    places, inner, step, axis = np.zeros(len(cells), np.int64), 1, 1, len(whole)
+    while axis:  # Neighbouring axes that it has are taken together, since dividing is slow.
+        length, kept = 1, shape[axis - 1] > 1
+        while axis and (shape[axis - 1] > 1) == kept:
+            axis -= 1
+            length *= whole[axis]
+        if kept:
+            own = cells // inner if inner > 1 else cells
+            places += step * (own - own // length * length if axis else own)
+            step *= length
+        inner *= length
+    return places
+
+
 class Frame:
     """A position is a row of horizontal coordinates and then the vertical one, with NaN for what it lacks."""
 
@@ -179,13 +195,50 @@ class Frame:
 
     def of_cells(self, cells: Array) -> Array:
         positions = self._blank(len(cells))
+        for field, columns, rows, own in self._within(cells):
+            for column, coordinate in columns:
+                places = _broadcast_from(coordinate.values.shape, field.shape, own)
+                positions[rows, column] = coordinate.values.ravel()[places]
+        return positions
+
+    def _within(self, cells: Array) -> Iterator[tuple[Field, list[tuple[int, _Coordinate]], Array, Array]]:
+        """Each field with its coordinates, which of the `cells` are its, and their numbers in it."""
         for field, columns in self._fields:
             rows = np.flatnonzero((cells >= field.first_cell) & (cells < field.first_cell + math.prod(field.shape)))
-            for column, coordinate in columns:
-                positions[rows, column] = np.broadcast_to(coordinate.values, field.shape).flat[
-                    cells[rows] - field.first_cell
-                ]
-        return positions
+            if len(rows):
+                yield field, columns, rows, cells[rows] - field.first_cell
+
+    def levels_of(self, cells: Array) -> Array | None:
+        """None if no field has any."""
+        if not any(column == -1 for _, columns in self._fields for column, _ in columns):
+            return None
+        levels = np.full(len(cells), np.nan)
+        for field, columns, rows, own in self._within(cells):
+            for coordinate in (coordinate for column, coordinate in columns if column == -1):
+                levels[rows] = coordinate.values.ravel()[_broadcast_from(coordinate.values.shape, field.shape, own)]
+        return levels
+
+    def place_numbers(self, cells: Array) -> Array:
+        """Numbers that rise with the cells' horizontal positions, and are highest for none.
+
+        Only one cell is looked at for all the levels above each other.
+        """
+        numbers, samples, count = np.zeros(len(cells), np.int32), [np.full(1, -1)], 1
+        for field, columns, rows, own in self._within(cells):
+            shapes = [coordinate.values.shape for column, coordinate in columns if column != -1]
+            shape = np.broadcast_shapes((1,) * len(field.shape), *shapes)
+            places = _broadcast_from(shape, field.shape, own)
+            places -= places.min()
+            sample = np.full(places.max() + 1, -1)
+            sample[places] = own
+            numbers[rows] = (count - 1 + np.cumsum(sample >= 0))[places]
+            samples.append(field.first_cell + sample[sample >= 0])
+            count += len(samples[-1])
+        keys = self.of_cells(np.concatenate(samples))[:, :-1]
+        keys[np.isnan(keys).any(axis=1)] = np.inf
+        order, ranks = np.lexsort(keys.T[::-1]), np.empty(count, np.int32)
+        ranks[order] = np.cumsum(np.r_[False, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)])
+        return ranks[numbers]
 
     def of_rows(self, table: pd.DataFrame, operator: Operator) -> Array:
         """Observations lie at the cell that each picks out, or else where the table's columns or their weights say."""
@@ -199,7 +252,7 @@ class Frame:
                     positions[:, column] = np.where(np.isfinite(values), values, positions[:, column])
                     named.add(column)
         if (elements := operator.elements()) is not None:
-            cells = self.of_cells(self._layout.cells[elements])
+            cells = self.of_cells(self._layout.cells_at(elements))
             return np.where(np.isnan(cells), positions, cells)
         if (stencils := operator.stencils()) is not None:
             return self._filled(positions, stencils)
@@ -220,7 +273,7 @@ class Frame:
         if not len(rows := np.flatnonzero(lacking | (np.isnan(positions[:, -1]) & vertical))):
             return positions
         weights = stencils[rows]
-        cells = self.of_cells(self._layout.cells[weights.indices])
+        cells = self.of_cells(self._layout.cells_at(weights.indices))
         owners = np.repeat(np.arange(len(rows)), np.diff(weights.indptr))
         if self.sphere:
             cells = np.column_stack([unit_vectors(cells[:, 0], cells[:, 1]), cells[:, -1]])

@@ -25,14 +25,24 @@ class Taper:
     vertical_radius: float | None
 
 
-def within_reach(taper: Taper, box: Array | None, sources: Array) -> Array:
-    """The numbers of the `sources` that may be near a point in one of `Sites.box`'s."""
+def within_reach(taper: Taper, box: Array | None, sources: Array, margin: float = 0.0) -> Array:
+    """The numbers of the `sources` that may be near a point in one of `Sites.box`'s, or this `margin` from it."""
     if box is None:
         return np.arange(len(sources))
     points, periods = taper.frame.embed(sources), taper.frame.periods
     shifts = (0.0, periods, -periods) if periods.any() else (0.0,)
     gaps = np.min([np.abs(points + shift - np.clip(points + shift, *box)) for shift in shifts], axis=0)
-    return np.flatnonzero(~(np.linalg.norm(gaps, axis=1) > taper.frame.chord(taper.radius)))
+    return np.flatnonzero(~(np.linalg.norm(gaps, axis=1) > taper.frame.chord(taper.radius) + margin))
+
+
+def stand_ins(sources: Array, target: Array) -> Array:
+    """Positions at the `sources`, and at the level of a `target` that has no horizontal one."""
+    placed = np.flatnonzero(~np.isnan(sources[:, :-1]).any(axis=1))
+    chosen = placed[np.linspace(0, len(placed), min(_STAND_INS, len(placed)), False).astype(int)]
+    positions = sources[chosen] if len(chosen) else np.zeros((1, len(target)))
+    if not np.isnan(target[-1]) or not len(chosen):
+        positions[:, -1] = target[-1]
+    return positions
 
 
 class Neighbours:
@@ -44,14 +54,6 @@ class Neighbours:
         self._placed, self._everywhere = np.flatnonzero(placed), np.flatnonzero(~placed)
         periods = taper.frame.periods
         self._tree = KDTree(taper.frame.embed(sources[placed]), boxsize=periods if periods.any() else None)
-
-    def stand_ins(self, target: Array) -> Array:
-        """Positions at the sources, and at the level of a `target` that has no horizontal one."""
-        chosen = self._placed[np.linspace(0, len(self._placed), min(_STAND_INS, len(self._placed)), False).astype(int)]
-        positions = self.sources[chosen] if len(chosen) else np.zeros((1, len(target)))
-        if not np.isnan(target[-1]) or not len(chosen):
-            positions[:, -1] = target[-1]
-        return positions
 
     def of(self, targets: Array) -> Iterator[tuple[slice, Array, Array]]:
         """For blocks of d targets: their range, and their sources' indices and weights (d, p), padded with weight 0."""
@@ -91,71 +93,67 @@ class Group:
     columns: Array  # (d, c), padded by repeating the first
     observations: Array  # (d, p)
     weights: Array  # (d, p)
-    averaged: bool = False  # The analyses stand in for one place. `columns` is then (1, c).
 
     def split(self, height: int) -> Iterator["Group"]:
-        if self.averaged:
-            yield self
-            return
         for start in range(0, len(self.columns), height):
             part = slice(start, start + height)
             yield Group(self.columns[part], self.observations[part], self.weights[part])
 
 
 class Sites:
-    """The columns of a tile, gathered by position: those that share one share an analysis."""
+    """The columns of a tile, gathered by position: those that share one share an analysis.
 
-    def __init__(self, positions: Array) -> None:
-        keys = np.nan_to_num(positions, nan=np.inf)
-        keys[np.isinf(keys[:, :-1]).any(axis=1), :-1] = np.inf
-        self._order = np.lexsort(keys.T[::-1])
-        keys = keys[self._order]
-        self._starts = np.flatnonzero(np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)])
-        self._sizes = np.diff(self._starts, append=len(keys))
-        self._positions = positions[self._order[self._starts]]
-        self._placed = int(np.isfinite(keys[self._starts, 0]).sum())  # The others sort last.
+    Attributes:
+        order: The columns, site by site. Each site has its `sizes` of them, from its `starts` on.
+        placed: How many of the sites have a horizontal position. The others come last.
+    """
+
+    def __init__(self, frame: Frame, cells: Array) -> None:
+        places, levels = frame.place_numbers(cells), frame.levels_of(cells)
+        keys = [places] if levels is None else [np.nan_to_num(levels, nan=np.inf), places]
+        self.order = np.lexsort(keys)
+        changes = [(ordered := key[self.order])[1:] != ordered[:-1] for key in keys]
+        self.starts = np.flatnonzero(np.r_[True, np.any(changes, axis=0)])
+        self.sizes = np.diff(self.starts, append=len(cells))
+        self.positions = frame.of_cells(cells[self.order[self.starts]])
+        self.placed = int(np.count_nonzero(~np.isnan(self.positions[:, :-1]).any(axis=1)))
         self._kept: tuple[Array, list[Group]] | None = None
 
     def box(self, taper: Taper) -> Array | None:
         """The corners (2, d) between which the sites are embedded. None if one has no position, and so needs all."""
-        if self._placed < len(self._positions):
+        if self.placed < len(self.positions):
             return None
-        points = taper.frame.embed(self._positions)
+        points = taper.frame.embed(self.positions)
         return np.array([points.min(axis=0), points.max(axis=0)])
 
     def sums(self, values: Array) -> tuple[Array, Array]:
         """The sites' positions, and the sum (sites, r) over each one's columns of `values` (r, columns)."""
-        return self._positions, np.add.reduceat(values[:, self._order], self._starts, axis=1).T
+        return self.positions, np.add.reduceat(values[:, self.order], self.starts, axis=1).T
 
     def gather(self, taper: Taper, positions: Array, values: Array) -> tuple[Array, Array]:
         """The tapered sum (sites, r) of the `values` at nearby `positions`, and each column's site."""
-        totals = np.zeros((len(self._positions), values.shape[1]))
-        for sites, indices, weights in Neighbours(taper, positions).of(self._positions[: self._placed]):
+        totals = np.zeros((len(self.positions), values.shape[1]))
+        for sites, indices, weights in Neighbours(taper, positions).of(self.positions[: self.placed]):
             rows = np.arange(len(indices) + 1) * indices.shape[1]
             totals[sites] = (
                 sparse.csr_array((weights.ravel(), indices.ravel(), rows), (len(indices), len(values))) @ values
             )
-        owners = np.empty(len(self._order), int)
-        owners[self._order] = np.repeat(np.arange(len(self._sizes)), self._sizes)
+        owners = np.empty(len(self.order), int)
+        owners[self.order] = np.repeat(np.arange(len(self.sizes)), self.sizes)
         return totals, owners
 
     def repeats(self, labels: Array) -> float:
         """How many of the columns' rising `labels` the average site has."""
-        changes = np.diff(labels[self._order]) != 0
-        changes[self._starts[1:] - 1] = False
-        return 1 + changes.sum() / len(self._starts)
-
-    @property
-    def order(self) -> Array:
-        """The columns, site by site."""
-        return self._order
+        changes = np.diff(labels[self.order]) != 0
+        changes[self.starts[1:] - 1] = False
+        return 1 + changes.sum() / len(self.starts)
 
     def _columns(self, sites: slice) -> Array:
-        offsets = np.arange(self._sizes[sites].max())
-        return self._order[self._starts[sites, None] + np.where(offsets < self._sizes[sites, None], offsets, 0)]
+        offsets = np.arange(self.sizes[sites].max())
+        return self.order[self.starts[sites, None] + np.where(offsets < self.sizes[sites, None], offsets, 0)]
 
     def groups(self, taper: Taper, observations: Array) -> Iterator[Group]:
-        """The analyses for observations at these positions. They are kept for the next time, if they are few."""
+        """The placed sites' analyses for observations at these positions. Few are kept for the next time."""
         kept = self._kept
         if kept and np.array_equal(kept[0], observations, equal_nan=True):
             yield from kept[1]
@@ -169,19 +167,7 @@ class Sites:
         self._kept = (observations, groups) if entries <= 8 * _BLOCK_ENTRIES else None
 
     def _search(self, neighbours: Neighbours) -> Iterator[Group]:
-        for sites, indices, weights in neighbours.of(self._positions[: self._placed]):
+        for sites, indices, weights in neighbours.of(self.positions[: self.placed]):
             reached = weights.any(axis=1)
             if reached.any():
                 yield Group(self._columns(sites)[reached], indices[reached], weights[reached])
-        for site in range(self._placed, len(self._positions)):
-            blocks = list(neighbours.of(neighbours.stand_ins(self._positions[site])))
-            indices = _stacked([block[1] for block in blocks])
-            weights = _stacked([block[2] for block in blocks])
-            if weights.any():
-                yield Group(self._columns(slice(site, site + 1)), indices, weights, averaged=True)
-
-
-def _stacked(blocks: list[Array]) -> Array:
-    """The rows of all `blocks`, padded with zeros to the widest."""
-    width = max(block.shape[1] for block in blocks)
-    return np.vstack([np.pad(block, [(0, 0), (0, width - block.shape[1])]) for block in blocks])

@@ -7,14 +7,18 @@ with the answer. The code must therefore be pure, and ask only a few times.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from assim.engine.base import Handle
+import numpy as np
+
+from assim.engine.base import Handle, InProcess
 from assim.engine.ensemble import Blocks
+from assim.engine.exchange import as_slice
 from assim.errors import ClusterError, RunError
 from assim.methods.base import Context, apply_to_rows, steps_of
 from assim.problem.system import System
 from assim.support.arrays import Array
 
 MapRows = Callable[..., Array]  # as `Context.map_rows`
+_USUAL_ROWS = 16
 
 
 class _Unanswered(Exception):
@@ -26,11 +30,17 @@ class _Summary(NamedTuple):
     shape: tuple[int, ...] = ()  # of the rows that are to be run, if any
 
 
-def relayed(context: Context, function: Callable[..., Any], *args: Any) -> Handle:
-    """The result of `function(system, map_rows, *args)`. Its errors are raised here."""
+def stays_in_one_task(context: Context, rows: int) -> bool:
+    """Whether sharing out so many runs at a time is of no use."""
+    return context.engine.lanes == 1 or not context.engine.workers or context.pace.is_cheap(rows)
+
+
+def relayed(context: Context, function: Callable[..., Any], *args: Any, rows: int = _USUAL_ROWS) -> Handle:
+    """The result of `function(system, map_rows, *args)`, which runs about so many `rows` at once, or its error."""
     engine, answers = context.engine, list[Any]()
+    shared_out = not stays_in_one_task(context, rows)
     while True:
-        attempt = context.task(_attempt, function, list(args), answers if engine.lanes > 1 else None)
+        attempt = context.task(_attempt, function, list(args), answers if shared_out else None, engine.lanes)
         try:
             summary = engine.get(engine.item(attempt, 0))
         except RunError as error:
@@ -41,8 +51,8 @@ def relayed(context: Context, function: Callable[..., Any], *args: Any) -> Handl
         if not summary.shape:
             context.tally.steps += summary.steps
             return engine.item(attempt, 1)
-        wanted, rows, arguments = (engine.item(attempt, index) for index in (1, 2, 3))
-        blocks = Blocks.cut(engine, rows, *summary.shape)
+        wanted, asked, arguments = (engine.item(attempt, index) for index in (1, 2, 3))
+        blocks = Blocks.cut(engine, asked, *summary.shape)
         parts = context.pace.map(
             apply_to_rows, blocks.members, context.shared, wanted, arguments, blocks=[blocks.parts]
         )
@@ -57,7 +67,9 @@ def _has_failed(context: Context, runs: Handle) -> bool:
     return False
 
 
-def _attempt(system: System, function: Callable[..., Any], args: list[Any], answers: list[Any] | None) -> Any:
+def _attempt(
+    system: System, function: Callable[..., Any], args: list[Any], answers: list[Any] | None, lanes: int
+) -> Any:
     """With no `answers`, it runs the model itself."""
     waiting, steps = list(answers or ()), 0
 
@@ -65,7 +77,8 @@ def _attempt(system: System, function: Callable[..., Any], args: list[Any], answ
         nonlocal steps
         steps += steps_of(system, wanted, len(rows))
         if answers is None or not len(rows):
-            return wanted(system, rows, *arguments)
+            blocks = [wanted(system, rows[as_slice(part)], *arguments) for part in InProcess(lanes).split(len(rows))]
+            return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
         if not waiting:
             raise _Unanswered(_Summary(0, rows.shape), wanted, rows, list(arguments))
         if isinstance(answer := waiting.pop(0), RunError):

@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -18,6 +20,7 @@ from assim.observations.flags import Flag
 from assim.observations.table import Observations
 from assim.offline.members import MemberFolder
 from assim.offline.prior import Prior
+from assim.offline.streaming import Streamed, can_stream
 from assim.offline.window import as_instants, in_window
 from assim.problem.assembly import Assembled, unchanged
 from assim.problem.problem import Problem
@@ -32,11 +35,13 @@ from assim.state.land import MaskNames
 from assim.state.member_files import as_paths
 from assim.state.times import calendar_of, to_numbers
 from assim.support.arrays import Array
+from assim.support.cores import allotted
+from assim.support.output import Output, checkpoint_folder
 from assim.support.settings import given, suggesting
 
 if TYPE_CHECKING:
     from distributed import Client
-_SETTINGS = ("radius", "vertical_radius", "inflation", "relaxation", "background_check")
+_SETTINGS = ("radius", "vertical_radius", "weight_spacing", "inflation", "relaxation", "background_check")
 _ROW_DEFAULTS = {"names": None, "max_qc": None, "keep_poor": False, "super_observations": False, "super_correlation": 0}
 _FIELD_GROUPS = ("analysis", "analysis_spread", "forecast", "forecast_spread", "ensemble")
 
@@ -66,6 +71,7 @@ def analyze(
     seed: int = 0,
     radius: float | None = None,
     vertical_radius: float | None = None,
+    weight_spacing: float | None = None,
     inflation: float | None = None,
     relaxation: float | None = None,
     background_check: float | None = None,
@@ -80,6 +86,7 @@ def analyze(
     client: "Client | str | None" = None,
     workers: int | None = None,
     cluster: FilePath | None = None,
+    threads: int | None = None,
     output: FilePath | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -102,7 +109,9 @@ def analyze(
         bounds, conserve: As for `Problem`.
         member_folder: Where to write the updated members, one file each, in the input's layout.
         overwrite_input: Let the result take over the memory of an ensemble in memory, whose values are then lost.
-        radius, vertical_radius, inflation, relaxation, background_check: For a method given by name, as for `LETKF`.
+        radius, vertical_radius, weight_spacing, inflation, relaxation, background_check: For a method given by name,
+            as for `LETKF`.
+        threads: How many cores this process uses. By default, all. They change no result.
         encoding, decimal, date_order, time_zone, time_units, calendar, missing, sheet: As for `read_observations`.
         seed, client, workers, cluster, output, overwrite, progress: As for `run`.
     """
@@ -110,6 +119,8 @@ def analyze(
     settings, reading = given(arguments, _SETTINGS), given(arguments, ReadOptions.model_fields)
     choosing = {name: arguments[name] for name, unset in _ROW_DEFAULTS.items() if arguments[name] != unset}
     how, chosen = Options.among(arguments), _method(method, settings)
+    if threads is not None and (not isinstance(threads, Integral) or threads < 1):
+        raise InputError(f"threads must be 1 or more, not {threads!r}.")
     prior = Prior(ensemble, variables, mask, mask_file, attributes)
     inputs = as_paths(ensemble) or []
     inputs += [Path(path) for path in (observations, mask_file) if isinstance(path, str | os.PathLike)]
@@ -146,20 +157,27 @@ def analyze(
         [of_sums],
     )
     relabel = partial(_relabelled, prior=prior, times=observations.times[problem.rows.origins], warning=warning)
-    result = execute(
-        Job(
-            problem,
-            chosen,
-            seed,
-            relabel=relabel,
-            checkpointed=False,
-            spare_members=overwrite_input or bool(prior.places),
-        ),
-        how,
+    job = Job(
+        problem, chosen, seed, relabel=relabel, checkpointed=False, spare_members=overwrite_input or bool(prior.places)
     )
-    if folder:
-        folder.write(result["ensemble"].to_dataset())
-    return warned(result, depth=2)
+    with allotted(threads):
+        return warned(_executed(job, chosen, how, folder), depth=2)
+
+
+def _executed(job: Job, method: EnsembleFilter, how: Options, folder: MemberFolder | None) -> xr.DataTree:
+    output = None
+    if how.output:
+        with Output(how.output, how.overwrite) as claim:  # It is refused before any worker is started.
+            output = claim.path
+    with how.placement().engine(output) as engine:
+        if output and not engine.all_see(output.parent):
+            output = None
+        if output and can_stream(job.problem, method):
+            job = replace(job, stand_in=Streamed(filter=method, folder=checkpoint_folder(output) / "members"))
+        result = execute(job, how, engine)
+        if folder:
+            folder.write(result["ensemble"].to_dataset(), engine, output)
+    return result
 
 
 def _repeated_rows_note(prior: Prior, problem: Assembled) -> str:
@@ -191,7 +209,7 @@ def _method(method: EnsembleFilter | str | None, settings: dict[str, Any]) -> En
             f"The method {method!r} can't analyze an ensemble. Choose from: {', '.join(choices)}, or in Python "
             "a filter such as assim.ETKF() or your own."
         )
-    if name == "letkf" or {"radius", "vertical_radius"} & set(settings):
+    if name == "letkf" or {"radius", "vertical_radius", "weight_spacing"} & set(settings):
         return EnKS(lag=0, stochastic=True, **settings) if name == "enkf" else LETKF.from_table(settings, "")
     return (EnKF if name == "enkf" else ETKF).from_table(settings, "")
 

@@ -1,19 +1,21 @@
 """A copy of one member's NetCDF or HDF5 file, in which only the analysed values differ."""
 
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
 
+from assim.state.fields import NETCDF_LOCK
 from assim.state.formats import library_for
 from assim.state.layout import STALE_ATTRIBUTES
 from assim.support.arrays import Array
 
 CHECKSUM = "checksum"
+_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 
 
 def is_packed(variable: Any) -> bool:
@@ -40,22 +42,25 @@ def is_plain_hdf5(source: Any) -> bool:
     return own or any(map(is_plain_hdf5, source.groups.values()))
 
 
-def write_copy(original: Path, path: Path, picked: Mapping[str, int], fields: Mapping[str, Array]) -> None:
-    """`fields` has the new values by their path in the file, with NaN for those to keep.
+def write_copy(
+    original: Path, path: Path, picked: Mapping[str, int], fields: Mapping[str, Callable[[], Array]]
+) -> None:
+    """`fields` gives the new values by their path in the file, with NaN for those to keep.
 
-    Of the `picked` dimension only that one entry is kept.
+    Of the `picked` dimension only that one entry is kept. Other threads have the library between its calls.
     """
-    with netCDF4.Dataset(original) as source:
-        plain = is_plain_hdf5(source)
-        if picked or any(is_packed(source[name]) for name in fields):
-            plain = False
+    with NETCDF_LOCK, netCDF4.Dataset(original) as source:
+        plain, as_it_is = is_plain_hdf5(source), not (picked or any(is_packed(source[name]) for name in fields))
+        if not as_it_is:
             with netCDF4.Dataset(path, "w", format=source.data_model) as copy:
                 _copy_group(source, copy, picked, set(fields))
-        else:
-            shutil.copyfile(original, path)
-    with _editing(path, original, plain) as copy:
+    if as_it_is:
+        shutil.copyfile(original, path)
+    with ExitStack() as stack:
+        with NETCDF_LOCK:
+            copy = stack.enter_context(_editing(path, original, plain and as_it_is))
         for name, new in fields.items():
-            _update(copy[name], new)
+            _update(copy, name, new())
 
 
 @contextmanager
@@ -69,26 +74,34 @@ def _editing(path: Path, original: Path, plain: bool) -> Iterator[Any]:
         copy = library_for(original, "HDF5", "h5py").File(path, "r+")
     else:
         copy.set_auto_maskandscale(False)
-    with copy:
+    try:
         yield copy
+    finally:
+        with NETCDF_LOCK:
+            copy.close()
 
 
-def _update(variable: Any, new: Array) -> None:
-    """The variable is netCDF4's or h5py's."""
-    in_netcdf = isinstance(variable, netCDF4.Variable)
-    attrs, old = dict(variable.__dict__ if in_netcdf else variable.attrs), np.asarray(variable[...])
-    new, values = new.reshape(old.shape), old.copy()
+def _update(file: Any, name: str, new: Array) -> None:
+    """The file is netCDF4's or h5py's."""
+    with NETCDF_LOCK:
+        in_netcdf = isinstance(variable := file[name], netCDF4.Variable)
+        attrs, values = dict(variable.__dict__ if in_netcdf else variable.attrs), np.array(variable[...], copy=None)
+    verified, new = CHECKSUM in attrs and verifies(attrs[CHECKSUM], values), new.reshape(values.shape)
     analysed = ~np.isnan(new)
-    values[analysed] = new[analysed] if old.dtype.kind == "f" else _whole(new[analysed], old.dtype, attrs)
-    variable[tuple(map(slice, old.shape)) or ...] = values
-    changes = _changed_ranges(attrs, values[analysed])
+    if values.dtype.kind == "f":
+        np.copyto(values, new, where=analysed, casting="same_kind")
+    else:
+        values[analysed] = _whole(new[analysed], values.dtype, attrs)
+    changes = _changed_ranges(attrs, values[analysed]) if any(key in attrs for key in _RANGES) else {}
     if CHECKSUM in attrs:
-        changes[CHECKSUM] = f"{checksum_of(values):016X}" if verifies(attrs[CHECKSUM], old) else None
-    for name, value in changes.items():
-        if value is None:
-            (variable.delncattr if in_netcdf else variable.attrs.pop)(name)
-        else:
-            (variable.setncattr if in_netcdf else variable.attrs.modify)(name, value)
+        changes[CHECKSUM] = f"{checksum_of(values):016X}" if verified else None
+    with NETCDF_LOCK:
+        variable[tuple(map(slice, values.shape)) or ...] = values
+        for key, value in changes.items():
+            if value is None:
+                (variable.delncattr if in_netcdf else variable.attrs.pop)(key)
+            else:
+                (variable.setncattr if in_netcdf else variable.attrs.modify)(key, value)
 
 
 def _whole(values: Array, kind: np.dtype[Any], attrs: Mapping[str, Any]) -> Array:
@@ -105,7 +118,7 @@ def _changed_ranges(attrs: Mapping[str, Any], values: Array) -> dict[str, Any]:
     least, greatest = values.min(), values.max()
     numeric = {name: np.ravel(value) for name, value in attrs.items() if np.asarray(value).dtype.kind in "fiu"}
     changes: dict[str, Any] = {}
-    for name in ("valid_range", "valid_min", "valid_max"):
+    for name in _RANGES[:3]:
         if name in numeric:
             below = name != "valid_max" and least < numeric[name][0]
             above = name != "valid_min" and greatest > numeric[name][-1]

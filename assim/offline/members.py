@@ -11,9 +11,11 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from assim.engine.base import Engine
 from assim.errors import InputError
 from assim.offline.copies import CHECKSUM, is_packed, is_plain_hdf5, verifies, write_copy
 from assim.offline.prior import Prior
+from assim.offline.streaming import members_at_once
 from assim.running.job import Options
 from assim.running.result import storable
 from assim.state.conventions import member_dim
@@ -22,6 +24,9 @@ from assim.state.formats import format_of, library_for
 from assim.state.groups import STORED_AT
 from assim.state.layout import STALE_ATTRIBUTES
 from assim.state.member_files import Place
+from assim.state.result_files import open_result
+from assim.support.arrays import Array
+from assim.support.cores import in_threads
 from assim.support.output import Output
 
 
@@ -29,7 +34,7 @@ class MemberFolder:
     """The files' names are settled, and checked, before the analysis starts."""
 
     def __init__(self, folder: Path, prior: Prior, how: Options) -> None:
-        self._places, self._overwrite, folder = prior.places, how.overwrite, folder.expanduser()
+        self._places, self._overwrite, folder = prior.places, how.overwrite, folder.expanduser().absolute()
         self._variables = prior.variables
         self._updated = [name for name in prior.layout.fields if name not in prior.hidden]
         self._paths = [folder / name for name in _names(prior)]
@@ -48,16 +53,28 @@ class MemberFolder:
             )
         self.notes = _notes(prior.places, self._updated)
 
-    def write(self, members: xr.Dataset) -> None:
-        for index, path in enumerate(self._paths[: members.sizes["member"]]):
-            member = members.isel(member=index).compute()
+    def write(self, members: xr.Dataset, engine: Engine, stored: Path | None) -> None:
+        """Workers do it, if they see the folder and the result in which the `members` are `stored`."""
+        numbers = range(members.sizes["member"])
+        for path in self._paths[: len(numbers)]:
             path.parent.mkdir(parents=True, exist_ok=True)
-            with Output(path, self._overwrite) as output:
-                output.write(
-                    partial(_copy_with, self._places[index], self._variables, member[self._updated])
-                    if self._places
-                    else member.to_netcdf
-                )
+        if engine.workers and stored and self._places and engine.all_see(self._paths[0].parent):
+            engine.fetch([engine.submit(self._write_from, stored, number, lane=None) for number in numbers])
+        else:
+            in_threads(partial(self._write, members), numbers, members_at_once(members.nbytes // len(numbers)))
+
+    def _write_from(self, stored: Path, number: int) -> None:
+        with NETCDF_LOCK, open_result(stored) as result:
+            self._write(result["ensemble"].to_dataset(), number)
+
+    def _write(self, members: xr.Dataset, number: int) -> None:
+        member = members.isel(member=number)
+        with Output(self._paths[number], self._overwrite) as output:
+            if self._places:
+                output.write(partial(_copy_with, self._places[number], self._variables, member[self._updated]))
+            else:
+                with NETCDF_LOCK:
+                    output.write(member.compute().to_netcdf)
 
 
 def _names(prior: Prior) -> list[Path]:
@@ -91,20 +108,24 @@ def _copy_with(place: Place, variables: Sequence[str] | None, member: xr.Dataset
         dim = member_dim(stored)
         picked = {dim: place.position} if dim and place.position is not None and stored.sizes[dim] > 1 else {}
         fields = {
-            name: field.transpose(*(d for d in stored[name].dims if d != dim)).values
+            name: partial(_values, field, [d for d in stored[name].dims if d != dim])
             for name, field in member.data_vars.items()
         }
         if format_of(place.path) != "NetCDF":
             own = stored.isel({name: [position] for name, position in picked.items()}).compute()
-            for name, new in fields.items():
-                new = new.reshape(own[name].shape)
+            for name, values in fields.items():
+                new = values().reshape(own[name].shape)
                 own[name] = own.variables[name].copy(data=np.where(np.isnan(new), own[name].values, new))
                 own[name].attrs = {k: v for k, v in own[name].attrs.items() if k not in (*STALE_ATTRIBUTES, CHECKSUM)}
             storable(own.drop_encoding()).to_netcdf(path, engine="netcdf4")
             return
         by_path = {_path_of(stored, name): new for name, new in fields.items()}
+    write_copy(place.path, path, picked, by_path)
+
+
+def _values(field: xr.DataArray, dims: list[Hashable]) -> Array:
     with NETCDF_LOCK:
-        write_copy(place.path, path, picked, by_path)
+        return field.variable.compute().transpose(*dims).values
 
 
 def _notes(places: list[Place], names: list[str]) -> list[str]:

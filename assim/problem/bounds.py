@@ -1,5 +1,6 @@
 """The least and the greatest value that each field may take."""
 
+from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -38,11 +39,11 @@ class Bounds:
             limits.append((layout.fields[name].span, float(lower), float(upper)))
         return cls(limits) if limits else None
 
-    def clip(self, tile: Array, columns: range) -> Array:
-        """Rows that hold these `columns` of the state, with each value moved into its bounds."""
+    def clip(self, tile: Array, columns: range | Array) -> Array:
+        """Rows that hold these rising `columns` of the state, with each value moved into its bounds."""
         clipped = tile.copy()
         for span, lower, upper in self.limits:
-            part = clipped[..., max(span.start - columns.start, 0) : max(span.stop - columns.start, 0)]
+            part = clipped[..., bisect_left(columns, span.start) : bisect_left(columns, span.stop)]
             # Rounding a bound to float32 must not carry it outside.
             inner = [tile.dtype.type(bound) for bound in (lower, upper)]
             least = inner[0] if float(inner[0]) >= lower else np.nextafter(inner[0], inner[1])

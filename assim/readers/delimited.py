@@ -59,10 +59,12 @@ def _find_header(lines: list[str], expected: Callable[[str], bool], source: str)
             header = split_line(line[:100_000].lstrip("#% "), separator)
             if len(header) > 1 or (separator == " " and line.strip()):
                 known = sum(key_of(name) in KNOWN or expected(key_of(name)) for name in header)
+                if not known or known < best[0][0]:
+                    continue
                 # A line such as "Date: 2001-03-04" or "Time in UTC" above the table is no header.
                 below = next((row for row in lines[start + 1 : start + 50] if split_line(row, separator)), line)
                 score = (known, (not line.startswith("#")) + (len(split_line(below, separator)) == len(header)))
-                if score > best[0] and known and not all(map(_NUMBER_OR_DATE.match, header[1:] or ["a"])):
+                if score > best[0] and not all(map(_NUMBER_OR_DATE.match, header[1:] or ["a"])):
                     best = (score, start, separator, header)
         if best[3]:
             break

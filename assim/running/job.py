@@ -41,6 +41,7 @@ class Job:
     checkpointed: bool = True
     keep_members: bool = False
     spare_members: bool = False  # whether the background ensemble may be overwritten
+    stand_in: Method | None = None  # what runs in the method's place, to the same result
 
     def __post_init__(self) -> None:
         method, system = self.method, self.problem.system

@@ -15,7 +15,7 @@ from assim.linalg.factors import settled_factor
 from assim.methods.base import Group, Members, Outcome
 from assim.problem.assembly import Assembled
 from assim.problem.system import Failure
-from assim.running.rows import PARTS, Part, Rows
+from assim.running.rows import PARTS, Part, Rows, Source
 from assim.running.scoring import Scored, Scorer, require_rows
 from assim.running.scribes import Scribes
 from assim.support.arrays import Array
@@ -24,6 +24,7 @@ from assim.support.output import sync, writing
 # Results above this size stream to the output's disk.
 STREAM_BYTES = 2**27
 _WAITING_VALUES = 2**14
+_COLOURED_VALUES = 2**21
 
 
 def result_bytes(problem: Assembled) -> int:
@@ -57,7 +58,7 @@ class Recorder:
 
     @property
     def streamed(self) -> bool:
-        return any(rows.path for rows in self.groups.values())
+        return any(rows.path or rows.source for rows in self.groups.values())
 
     def snapshot(self) -> dict[str, Any]:
         """For a checkpoint. Streamed groups stay in their files, where a resumed run writes later rows again."""
@@ -227,8 +228,11 @@ class Recorder:
         assert batch
         self.score("innovation_chi2", k, chi_squared / len(batch.rows))
         if sensitivity is not None:
-            factor = batch.error.colour(sensitivity)
-            self._column("forecast_spread")[batch.rows] = np.sqrt(np.einsum("ij,ij->j", factor, factor))
+            height, variance = max(_COLOURED_VALUES // len(batch.rows), 1), 0.0
+            for start in range(0, len(sensitivity), height):
+                factor = batch.error.colour(sensitivity[start : start + height])
+                variance = variance + np.einsum("ij,ij->j", factor, factor)
+            self._column("forecast_spread")[batch.rows] = np.sqrt(variance + np.zeros(len(batch.rows)))
 
     def members(self, k: int, members: Members) -> None:
         rows = self.groups.get("members") or self._new_group("members", members[0] * len(self._system.times))
@@ -239,7 +243,9 @@ class Recorder:
         self.flush()
         self._require_whole()
         layout, engine = self._system.layout, self._engine
-        if outcome.ensemble:
+        if outcome.ensemble and isinstance(outcome.ensemble[1], Source):
+            self.groups["ensemble"] = Rows.from_source(outcome.ensemble[1], layout.dtype)
+        elif outcome.ensemble:
             self._fill(self._new_group("ensemble", outcome.ensemble[0]), None, outcome.ensemble)
         elif isinstance(outcome.factor, Held) and self._scribes:
             part = self._scribes.rows(engine.derive(0, _modes, outcome.factor.handle, layout.size), layout.dtype)

@@ -1,6 +1,9 @@
 """Rows of state vectors, kept in memory or streamed to a scratch file."""
 
 import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,16 +35,51 @@ def write_part(folder: Path, rows: Array, dtype: np.dtype[Any]) -> Part:
     return Part(path.name, len(rows))
 
 
+def read_into(values: Array, path: Path, start: int) -> None:
+    """From a file of plain numbers, from the one with the number `start` on."""
+    with path.open("rb", buffering=0) as file:
+        file.seek(start * values.itemsize)
+        waiting = values.data.cast("B")
+        while waiting and (count := file.readinto(waiting)):
+            waiting = waiting[count:]
+    if waiting:
+        raise OSError(f"{path} is cut short")
+
+
+class Source(ABC):
+    """Rows of states that lie on a disk in some other form, until the result is written."""
+
+    count: int
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def read(self, row: int, span: slice) -> Array:
+        """These elements of one row."""
+
+    def __iter__(self) -> Iterator[Array]:
+        return (self.read(row, slice(0, self.size))[None] for row in range(self.count))
+
+
 class Rows:
     """A table (rows, n) that is filled in any order. With a `path`, none of it stays in memory."""
 
     def __init__(self, count: int, size: int, dtype: np.dtype[Any], path: Path | None) -> None:
         self.count, self.size, self.dtype, self.path = count, size, dtype, path
         self.values = np.zeros((0 if path else count, size), dtype)
+        self.source: Source | None = None
         self.parts: dict[int, tuple[str, int]] = {}  # for each row that is in a `Part`, its name and the row in it
         if path:
             with writing(path.parent):
                 path.touch()
+
+    @classmethod
+    def from_source(cls, source: Source, dtype: np.dtype[Any]) -> "Rows":
+        rows = cls(0, source.size, dtype, None)
+        rows.count, rows.source = source.count, source
+        return rows
 
     def put(self, start: int, rows: Array) -> None:
         """All rows at once are kept as they are, with no copy."""
@@ -61,19 +99,21 @@ class Rows:
         self.parts |= {start + row: (part.name, row) for row in range(part.height)}
 
     def _read(self, field: Field, start: int, count: int) -> Array:
+        length = field.span.stop - field.span.start
+        rows = [self._read_row(number, field.span)[None] for number in range(start, start + count)]
+        return replace(field, span=slice(0, length)).unpack(rows[0] if count == 1 else np.vstack(rows))
+
+    def _read_row(self, number: int, span: slice) -> Array:
+        if self.source:
+            return self.source.read(number, span)
         assert self.path
-        rows = np.empty((count, self.size), self.dtype)
-        for number, row in enumerate(rows, start):
-            name, place = self.parts.get(number, ("", number))
-            with (self.path.parent / PARTS / name if name else self.path).open("rb") as file:
-                file.seek(place * row.nbytes)
-                if file.readinto(row.data) < row.nbytes:
-                    raise OSError(f"{file.name} is cut short")
-        return field.unpack(rows)
+        (name, place), row = self.parts.get(number, ("", number)), np.empty(span.stop - span.start, self.dtype)
+        read_into(row, self.path.parent / PARTS / name if name else self.path, place * self.size + span.start)
+        return row
 
     def field(self, field: Field) -> Any:
         """One field (rows, *shape): a NumPy array, or a Dask array that reads a few rows at a time."""
-        if self.path is None:
+        if self.path is None and self.source is None:
             return field.unpack(self.values)
         import dask
         import dask.array

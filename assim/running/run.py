@@ -86,7 +86,7 @@ def execute(job: Job, options: Options, engine: Engine | None = None) -> xr.Data
                 destination.checkpoints(context) as keeper,
                 progress_bar(job.method.name, options.progress) as report,
             ):
-                outcome = drive(job.method, context, keeper, report, destination.recorder.ending)
+                outcome = drive(job.stand_in or job.method, context, keeper, report, destination.recorder.ending)
                 measured = {"seconds": keeper.seconds, "workers": engine.workers}
         if system.model.traits.live:  # Its memories name instances that have ended.
             outcome = replace(outcome, memories=(), note=f"{outcome.note} {NO_SEQUEL}".strip())
@@ -95,7 +95,7 @@ def execute(job: Job, options: Options, engine: Engine | None = None) -> xr.Data
 
 def _require_memory(job: Job, options: Options, here: bool) -> None:
     """`here` says that the method computes on this machine."""
-    problem, method = job.problem, job.method
+    problem, method = job.problem, job.stand_in or job.method
     ensembles = 1 + len(problem.system.times) if job.keep_members else 1
     kept = 0 if options.output else result_bytes(problem) + ensembles * method.ensemble_bytes(problem)
     needed = method.memory(problem)
@@ -106,7 +106,7 @@ def _require_memory(job: Job, options: Options, here: bool) -> None:
 
 
 def _context(destination: Destination, job: Job, system: System, engine: Engine) -> Context:
-    problem, method = destination.job.problem, job.method
+    problem, method = destination.job.problem, job.stand_in or job.method
     if problem.first_release:
         system = method.prepare(problem)
     engine.refresh(method.ensemble_bytes(problem), method.useful_lanes(problem))

@@ -100,4 +100,5 @@ def _largest(dtype: Any) -> float:
 
 
 def _root_mean_square(rows: Array) -> Array:
-    return np.sqrt(np.vecdot(rows, rows) / rows.shape[1])
+    squares = np.vecdot(rows, rows) if rows.dtype == np.float64 else np.einsum("ij,ij->i", rows, rows, dtype=float)
+    return np.sqrt(squares / rows.shape[1])

@@ -143,6 +143,17 @@ class Layout:
         own = [f.first_cell + (np.arange(math.prod(f.shape)) if f.cells is None else f.cells) for f in fields]
         return np.concatenate([*own, self._tail])
 
+    def cells_at(self, elements: Array) -> Array:
+        """`cells[elements]`, without making all of them."""
+        cells, end = np.empty(len(elements), np.int64), 0
+        for field in self.fields.values():
+            rows, end = np.flatnonzero((elements >= field.span.start) & (elements < field.span.stop)), field.span.stop
+            own = elements[rows] - field.span.start
+            cells[rows] = own if field.cells is None else field.cells[own]
+            cells[rows] += field.first_cell
+        cells[elements >= end] = self._tail[elements[elements >= end] - end]
+        return cells
+
     def with_tail(self, cells: Array) -> "Layout":
         """With more elements at the vector's end, which belong to no field. They lie at these `cells`."""
         longer = self._copy()

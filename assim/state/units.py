@@ -21,6 +21,8 @@ _SPELLINGS = {
     r"1|unitless|dimensionless|fraction": "1",
     r"%|percent": "percent",
 }
+# Telling these apart needs no library, which is slow to load.
+_KINDS = {"m": "length", "km": "length", "Pa": "pressure", "hPa": "pressure", "dbar": "pressure", "1": "none"}
 _UNSTATED = ("", "-", "none", "unknown", "n/a", "nan")
 
 
@@ -64,4 +66,6 @@ def require_conversion(given: str, wanted: str, what: str, target: str) -> tuple
 
 def measures(unit: object, like: str) -> bool:
     """Whether `unit` is stated, and of the same kind as `like`."""
+    if _spelt(unit) in _KINDS and like in _KINDS:
+        return _KINDS[_spelt(unit)] == _KINDS[like]
     return bool(_spelt(unit)) and conversion(str(unit), like) is not None

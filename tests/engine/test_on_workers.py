@@ -172,3 +172,14 @@ def test_rounding_does_not_decide_the_draws_of_later_windows():
 
     for by in (1e-15, 2e-15, -1e-15):
         np.testing.assert_allclose(nudged(by), nudged(0), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["ensemble", "lm"])
+def test_a_cheap_model_stays_in_few_tasks_and_rounds_alike(name, client, monkeypatch, submitted):
+    results, counts = [], []
+    for seconds in (0, 10):
+        monkeypatch.setattr("assim.engine.pace.CHEAP_SECONDS", seconds)
+        results.append(zoo.run(name, client=client))
+        counts.append(len(submitted) - sum(counts))
+    assert counts[1] < 0.8 * counts[0]
+    np.testing.assert_allclose(*(result["analysis"]["x"] for result in results), rtol=0, atol=1e-13)

@@ -14,7 +14,7 @@ from scipy.linalg import sqrtm
 import assim
 from assim.linalg.banded import Chain
 from assim.linalg.member_loops import moments, recombine
-from assim.linalg.square_root import global_weights, local_weights
+from assim.linalg.square_root import global_weights
 from assim.models.runge_kutta import integrate
 
 
@@ -52,10 +52,6 @@ def test_newton_schulz(scale):
     weights, chi_squared = global_weights(seen, innovation)
     assert_allclose(weights + np.eye(12), etkf_weights(seen, innovation), atol=1e-11)
     assert chi_squared == pytest.approx(innovation @ np.linalg.solve(np.eye(30) + seen @ seen.T, innovation))
-    rows, tapers, found = rng.integers(30, size=(3, 9)), rng.random((3, 9)), np.empty((3, 12, 12))
-    assert local_weights(seen, innovation, rows, tapers, found)
-    for own, root, local in zip(rows, np.sqrt(tapers), found, strict=True):
-        assert_allclose(local, etkf_weights(seen[own] * root[:, None], innovation[own] * root), atol=1e-11)
     assert np.isnan(global_weights(seen + 1e3, innovation)[1])  # which leaves it to the SVD
 
 

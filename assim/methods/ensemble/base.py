@@ -13,7 +13,7 @@ from assim.engine.held import Held
 from assim.engine.memories import Memories
 from assim.errors import InputError, NonFiniteError
 from assim.linalg.transform import Transform
-from assim.localization.tapers import Neighbours
+from assim.localization.tapers import Neighbours, Taper
 from assim.methods.base import NOT_STORED, Context, Group, Method, Outcome, Progress
 from assim.methods.ensemble.clipping import confined
 from assim.methods.ensemble.cycle import Forecast, Innovations, first_memories, forecast
@@ -25,6 +25,7 @@ from assim.methods.reweighting import MaybeHuber
 from assim.problem.assembly import Assembled
 from assim.problem.system import System
 from assim.support.arrays import Array
+from assim.support.random import Stream
 
 DEFAULT_MEMBERS = 40
 
@@ -45,7 +46,7 @@ class FilterState:
     done: int = 0
     analysis: Tiles | None = None
     seen: Array | None = None
-    past: tuple[Past, ...] = ()  # what a smoother keeps of earlier times
+    past: list[Past] = field(default_factory=list)  # what a smoother keeps of earlier times. It grows in place.
     growth: Held | None = None  # a `Growth`
     memories: Memories | None = None
 
@@ -84,14 +85,25 @@ def require_positions(system: System, radius: float, vertical_radius: float | No
         raise InputError(
             "radius needs to know where the observations are. Give them the parameter's coordinates as columns."
         )
-    if batch and (system.calibration or batch.operator.elements() is None) and np.isfinite(positions[:, :-1]).all():
-        cells = Neighbours(taper, taper.frame.of_cells(system.layout.cells))
-        if not any(weights.any() for _, _, weights in cells.of(positions)):
-            unit = "km" if taper.frame.sphere else "the coordinates' unit"
-            also = "" if vertical_radius is None else f" That includes the vertical_radius of {vertical_radius:g}."
-            raise InputError(
-                f"No grid point lies within the radius ({radius:g}, in {unit}) of the first observations.{also}"
-            )
+    located = batch and (system.calibration or batch.operator.elements() is None)
+    if located and np.isfinite(positions[:, :-1]).all() and not _reach_a_cell(system, taper, positions):
+        unit = "km" if taper.frame.sphere else "the coordinates' unit"
+        also = "" if vertical_radius is None else f" That includes the vertical_radius of {vertical_radius:g}."
+        raise InputError(
+            f"No grid point lies within the radius ({radius:g}, in {unit}) of the first observations.{also}"
+        )
+
+
+def _reach_a_cell(system: System, taper: Taper, positions: Array) -> bool:
+    """A few of each, spread out, nearly always show that they do."""
+    size = system.layout.size
+    for most in (2**8, 2**13, max(size, len(positions))):
+        near, elements = Neighbours(taper, positions[:: -(-len(positions) // most)]), range(0, size, -(-size // most))
+        for start in range(0, len(elements), 2**16):
+            cells = taper.frame.of_cells(system.layout.cells_at(np.asarray(elements[start : start + 2**16])))
+            if np.isnan(cells[:, :-1]).any() or any(weights.any() for _, _, weights in near.of(cells)):
+                return True
+    return False
 
 
 class EnsembleFilter(MaybeHuber, Method):
@@ -114,6 +126,10 @@ class EnsembleFilter(MaybeHuber, Method):
     def perturbs(self) -> bool:
         """Whether the update perturbs the observations."""
         return False
+
+    def spacing(self) -> float | None:
+        """That of the lattice on which local weights are solved, if there is one."""
+        return None
 
     def draws(self, system: System) -> bool:
         return self.perturbs() or self.rotate or system.model_error is not None
@@ -176,24 +192,32 @@ class EnsembleFilter(MaybeHuber, Method):
         k, (members, _, memories, replacement) = state.done, self._forecast(context, state)
         prior, state = members.tiles(), replace(state, memories=memories) if memories else state
         if replacement and state.localizer:  # Under local updates, earlier times get each change at once.
-            past = tuple(replace(time, members=time.members.transformed(replacement)) for time in state.past)
+            past = [replace(time, members=time.members.transformed(replacement)) for time in state.past]
             state, replacement = replace(state, past=past), None
         if (batch := context.system.batches[k]) is None:
             self._record(context, moments(prior), k, analysis=0)
             state = replace(state, done=k + 1, analysis=prior, seen=None)
             return self.report(context, self.remember(state, Update(prior, prior, replacement), None))
 
-        innovations = Innovations.of(members, context.shared, k, batch.operator.linear)
-        _require_finite(innovations.sensitivity.T, context.system, k)
-        innovations = self._screen(context, innovations, k, local=state.localizer is not None)
-        if self.adaptive_inflation:
-            state = replace(state, inflation=adapted(state.inflation, innovations))
-            context.record.score("inflation", k, state.inflation)
+        innovations = self.screened(context, Innovations.of(members, context.shared, k, batch.operator.linear), k)
+        state = replace(state, inflation=self.adapted(context, state.inflation, innovations, k))
         return self._complete(context, state, members, self.update(context, state, prior, innovations), replacement)
 
-    def _screen(self, context: Context, innovations: Innovations, k: int, local: bool) -> Innovations:
+    def adapted(self, context: Context, inflation: float, innovations: Innovations, k: int) -> float:
+        """The inflation for the analysis of time k."""
+        if self.adaptive_inflation:
+            context.record.score("inflation", k, inflation := adapted(inflation, innovations))
+        return inflation
+
+    def draws_at(self, context: Context, members: int, k: int) -> tuple[Stream | None, Transform | None]:
+        """The stream that perturbs the observations of time k, and the rotation after them."""
+        perturb = context.stream.at("observations", k) if self.perturbs() else None
+        return perturb, rotation(members, context.stream.at("rotation", k)) if self.rotate else None
+
+    def screened(self, context: Context, innovations: Innovations, k: int) -> Innovations:
         """Record how the observations compare with the forecast, and leave out those that fail the check."""
-        record, kept = context.record, innovations
+        _require_finite(innovations.sensitivity.T, context.system, k)
+        record, kept, local = context.record, innovations, self.radii() is not None
         record.column("rank", k, innovations.ranks(context.rank_stream, k))
         if self.background_check:
             rejected = innovations.mean**2 > self.background_check**2 * innovations.variances
@@ -212,12 +236,11 @@ class EnsembleFilter(MaybeHuber, Method):
     def update(self, context: Context, state: FilterState, prior: Tiles, innovations: Innovations) -> Update:
         """The analysis of the next time, by one transform or by a local one at each site."""
         k = state.done
-        perturb = context.stream.at("observations", k) if self.perturbs() else None
-        turn = rotation(prior.members, context.stream.at("rotation", k)) if self.rotate else None
+        perturb, turn = self.draws_at(context, prior.members, k)
         if state.localizer:
             # Local transforms are not kept, so earlier times get theirs at once.
             ensembles = [*(time.members for time in state.past), prior]
-            ensembles = state.localizer.update(context, ensembles, innovations, k, perturb)
+            ensembles = state.localizer.update(context, ensembles, innovations, k, perturb, self.spacing())
             *earlier, analysis = (tiles.transformed(turn) if turn else tiles for tiles in ensembles)
             return Update(prior, analysis, earlier=earlier)
         transform, seen = innovations.update(perturb), None

@@ -20,11 +20,19 @@ def confined(context: Context, tiles: Tiles, k: int, forecast: Blocks | None = N
     if system.bounds is None:
         return conserved(context, tiles, forecast, k) if forecast and system.totals else tiles
     parts = enumerate(zip(tiles.parts, tiles.columns, strict=True))
-    tasks = [engine.submit(_tally, context.shared, part, columns, lane=lane) for lane, (part, columns) in parts]
-    outside, flattened = np.sum(engine.fetch(tasks), axis=0)
-    context.record.add_to_score("clipped", k, float(outside.sum()))
+    tasks = [context.task(tally, part, columns, lane=lane) for lane, (part, columns) in parts]
+    counts = np.sum(engine.fetch(tasks), axis=0)
     if forecast and system.totals:
+        context.record.add_to_score("clipped", k, float(counts[0].sum()))
         return conserved(context, tiles, forecast, k).within(system.bounds)
+    record_clipping(context, counts, k)
+    return tiles.within(system.bounds) if counts[0].any() else tiles
+
+
+def record_clipping(context: Context, counts: Array, k: int) -> None:
+    """From the sum of the tiles' `tally`."""
+    system, (outside, flattened) = context.system, counts
+    context.record.add_to_score("clipped", k, float(outside.sum()))
     for field, cells in zip(system.layout.fields.values(), flattened, strict=True):
         if cells and cells >= _CELLS_THAT_MATTER * (size := field.span.stop - field.span.start):
             context.record.warn(
@@ -33,10 +41,9 @@ def confined(context: Context, tiles: Tiles, k: int, forecast: Blocks | None = N
                 f"{cells} of its {size} cells. That spread is too small, and observations can't move those cells "
                 "until model error restores it. Check the bounds, or estimate a transform such as the logarithm.",
             )
-    return tiles.within(system.bounds) if outside.any() else tiles
 
 
-def _tally(system: System, tile: Array, columns: range) -> Array:
+def tally(system: System, tile: Array, columns: range | Array) -> Array:
     """For each field, (2, fields): the values outside its bounds, and the cells whose spread clipping takes."""
     assert system.bounds
     clipped = system.bounds.clip(tile, columns)
@@ -47,6 +54,6 @@ def _tally(system: System, tile: Array, columns: range) -> Array:
     spread = before.std(axis=0, dtype=float)
     lost = (after.std(axis=0, dtype=float) < _SPREAD_LEFT * spread) | (at_one_end >= _ON_BOUND)
     ends = [field.span.stop for field in system.layout.fields.values()]
-    fields = np.searchsorted(ends, columns.start + touched, side="right")
+    fields = np.searchsorted(ends, columns.start + touched if isinstance(columns, range) else columns[touched], "right")
     counted = (outside[touched], lost & (np.ptp(before, axis=0) > 0))
     return np.array([np.bincount(fields, counts, len(ends)) for counts in counted], int)

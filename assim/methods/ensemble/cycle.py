@@ -166,7 +166,9 @@ class Innovations:
         members = len(self.by_member)
         with np.errstate(invalid="ignore", over="ignore"):  # the caller names the cause
             mean = np.add.reduce(self.by_member) / members
-            return mean, plain(((mean - self.by_member) * (1 / math.sqrt(members - 1))).T)
+            anomalies = np.subtract(mean[:, None], self.by_member.T, order="C")
+            anomalies *= 1 / math.sqrt(members - 1)
+            return mean, anomalies
 
     @property
     def mean(self) -> Array:

@@ -11,18 +11,18 @@ from assim.methods.base import Context, Outcome
 from assim.methods.ensemble.base import EnsembleFilter, FilterState, Update
 from assim.methods.ensemble.clipping import confined
 from assim.methods.ensemble.fading import Past, faded_locally, smooth_backwards, smooth_first, warn_of_chance
-from assim.methods.ensemble.local import MaybeLocalized
+from assim.methods.ensemble.local import MaybeCoarse
 from assim.problem.assembly import Assembled
 from assim.support.arrays import Array
 
 
-class EnKS(MaybeLocalized, EnsembleFilter):
+class EnKS(MaybeCoarse, EnsembleFilter):
     """A filter whose every update is also applied to earlier times. See `ETKF` for the other settings.
 
     Args:
         lag: How many earlier times an observation updates. None is the whole window.
         stochastic: Perturb the observations, instead of using the square-root update.
-        radius, vertical_radius: Localize, as `LETKF` does.
+        radius, vertical_radius, weight_spacing: Localize, as `LETKF` does.
     """
 
     name: ClassVar[str] = "enks"
@@ -45,13 +45,14 @@ class EnKS(MaybeLocalized, EnsembleFilter):
         past, inflation = state.past, 1.0
         if update.earlier:
             pairs = zip(past, update.earlier, strict=True)
-            past = tuple(
+            past = [
                 faded_locally(time, tiles, factors) if factors else replace(time, members=tiles)
                 for time, tiles in pairs
-            )
+            ]
         elif factors and past:
             inflation = _typical(factors)
-        return replace(state, past=(*past, Past(state.analysis, update.transform, inflation)))
+        past.append(Past(state.analysis, update.transform, inflation))
+        return replace(state, past=past)
 
     def is_final_at_once(self) -> bool:
         return self.lag == 0

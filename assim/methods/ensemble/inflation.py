@@ -43,14 +43,17 @@ def inflated(analysis: Tiles, prior: Tiles, factor: float, relaxation: float, in
     """The inflated members, and the factors (1, n). `in_place` spoils the `analysis`."""
     engine, values = analysis.engine, analysis.members * analysis.size
     parts = zip(analysis.parts, prior.moment_parts(), analysis.moment_parts(), strict=True)
-    tasks = [engine.derive(values, _inflate, *own, factor, relaxation, in_place, lane=n) for n, own in enumerate(parts)]
+    tasks = [
+        engine.derive(values, inflate_tile, *own, factor, relaxation, in_place, lane=n) for n, own in enumerate(parts)
+    ]
     members, moments, factors = ([engine.derive(0, operator.getitem, task, n) for task in tasks] for n in range(3))
     return Tiles(engine, analysis.members, analysis.size, members, moments), Tiles(engine, 1, analysis.size, factors)
 
 
-def _inflate(
+def inflate_tile(
     tile: Array, before: Array, after: Array, factor: float, relaxation: float, in_place: bool
 ) -> tuple[Array, Array, Array]:
+    """The members, their moments and the factors."""
     from assim.linalg.member_loops import scale_anomalies
 
     factors = inflation_factors(before, after, float(np.finfo(tile.dtype).eps), factor, relaxation)

@@ -70,7 +70,7 @@ class CGKF(Method):
         if state.analysis:
             mean, spread = (engine.attribute(before, name) for name in ("mean", "spread"))
             check_slope(context, precision, mean, spread, state.done)
-        return relayed(context, propagate, before, state.done, precision)
+        return relayed(context, propagate, before, state.done, precision, rows=2 * self.rank)
 
     def _analyse(
         self, prior: compressed.Prior, observed: compressed.Observed | None, stream: Stream

@@ -1,6 +1,6 @@
 """The exact Kalman filter and RTS smoother, as references for small states."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -24,7 +24,9 @@ class KalmanState:
     precision: Precision
     done: int = 0
     analysis: Belief | None = None
-    links: tuple[Link, ...] = ()
+    links: list[Link] = field(
+        default_factory=list
+    )  # It grows in place, since copies would cost the square of the times.
 
 
 def is_probed_again(done: int) -> bool:
@@ -65,7 +67,8 @@ class KF(Method):
         if context.system.batches[k]:
             record.innovations(k, cycle.chi_squared(), cycle.sensitivity)
         if self._smoothing:
-            return KalmanState(state.precision, k + 1, analysis, (*state.links, cycle.link))
+            state.links.append(cycle.link)
+            return KalmanState(state.precision, k + 1, analysis, state.links)
         record.estimate("analysis", k, analysis.mean, analysis.spread)
         return KalmanState(state.precision, k + 1, analysis)
 

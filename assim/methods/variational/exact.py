@@ -27,10 +27,10 @@ from assim.support.random import Stream
 
 def extended_guess(context: Context, free_run: Point, precision: Handle) -> Handle:
     """The states and controls of the extended Kalman smoother."""
-    links: list[Handle] = []
+    links, rows = list[Handle](), 2 * context.system.layout.size
     try:
         for k in range(free_run.times):
-            links.append(relayed(context, _next_link, links[-1] if links else None, k, precision))
+            links.append(relayed(context, _next_link, links[-1] if links else None, k, precision, rows=rows))
     except RunError as error:
         if error.time_index < 0 or isinstance(error, ClusterError):  # It was not the model that failed.
             raise

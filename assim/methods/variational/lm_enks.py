@@ -22,7 +22,7 @@ from assim.methods.variational.plan import Plan, choose
 from assim.methods.variational.point import Point, Subproblem
 from assim.methods.variational.posteriors import final_posterior
 from assim.methods.variational.sampling import Sampling, plan_of
-from assim.methods.variational.smoother_pass import combined_step, run_pass
+from assim.methods.variational.smoother_pass import smoothed_step
 from assim.methods.variational.steps import next_step
 from assim.methods.variational.trajectory import Trajectory, moved
 from assim.problem.assembly import Assembled
@@ -160,10 +160,10 @@ class LMEnKS(Sampling):
             return extended_guess(context, free_run, state.precision.handle)
         squared = replace(free_run, whole=Held(engine, engine.submit(_with_squared_loss, free_run.handle)))
         problem = Subproblem(context, squared, 0.0)
-        stages = run_pass(
-            context, problem, self.members, context.stream.at("first guess"), "first guess", self.huber_threshold()
+        step, _ = smoothed_step(
+            problem, self.members, context.stream.at("first guess"), "first guess", self.huber_threshold()
         )
-        return engine.submit(moved, free_run.handle, combined_step(context, problem, stages))
+        return engine.submit(moved, free_run.handle, step)
 
     def solve(self, context: Context, about: Point, gamma: float, state: VariationalState, label: str | int) -> Solved:
         return next_step(self, context, about, gamma, state, label)

@@ -7,7 +7,7 @@
    regression on the same runs gives.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,9 +19,9 @@ from assim.engine.ensemble import Blocks, Tiles
 from assim.engine.exchange import as_slice, piece
 from assim.engine.pace import joined
 from assim.linalg.gain import Gain
-from assim.localization.tapers import Sites, Taper, within_reach
+from assim.localization.tapers import Group, Sites, Taper, within_reach
 from assim.methods.base import Context
-from assim.methods.ensemble.local import local_problems, observation_positions, taper_for
+from assim.methods.ensemble.local import observation_positions, taper_for
 from assim.methods.failures import tolerate
 from assim.methods.variational.point import Subproblem
 from assim.methods.variational.regression import Samples, samples_along
@@ -41,6 +41,8 @@ from assim.problem.system import System
 from assim.problem.whole_runs import by_time
 from assim.support.arrays import Array
 from assim.support.random import Stream
+
+_CACHE_VALUES = 2**17
 
 
 def _projected(system: System, controls: Array) -> Array:
@@ -67,7 +69,7 @@ class _Window:
         return cls(taper, order, cells[order], ~np.isnan(positions[:, 0]), observed_at)
 
     def sites(self, columns: range) -> Sites:
-        return Sites(self.taper.frame.of_cells(self.cells[as_slice(columns)]))
+        return Sites(self.taper.frame, self.cells[as_slice(columns)])
 
 
 @dataclass(frozen=True)
@@ -155,6 +157,18 @@ class _Near(NamedTuple):
         return _Near(*seen, self.sites_at[sites], self.sums[sites])
 
 
+def _local_problems(
+    sites: Sites, taper: Taper, positions: Array, sensitivity: Array
+) -> Iterator[tuple[Group, Array, Array]]:
+    """Cache-sized groups of sites, with the weights' roots (d, p) and the tapered `sensitivity` (d, N, p)."""
+    by_observation = np.ascontiguousarray(sensitivity.T)
+    for large in sites.groups(taper, positions):
+        width = max(large.weights.shape[1], large.columns.shape[1])
+        for group in large.split(max(1, _CACHE_VALUES // (len(sensitivity) * width))):
+            roots = np.sqrt(group.weights)
+            yield group, roots, (by_observation[group.observations] * roots[..., None]).mT
+
+
 def _solve_locally(taper: Taper, sites: Sites, tile: Array, near: _Near, variance: float) -> Array:
     """A direction on this tile for each row of `innovations` (r, m).
 
@@ -164,9 +178,7 @@ def _solve_locally(taper: Taper, sites: Sites, tile: Array, near: _Near, varianc
     members, scale, innovations = len(tile), np.sqrt(variance / len(tile)), near.innovations
     nearby, owners = sites.gather(taper, near.sites_at, near.sums)
     directions = np.zeros((len(innovations), tile.shape[1]))
-    for group, roots, sensitivity in local_problems(sites, taper, near.observed_at, scale * near.responses):
-        if group.averaged:
-            continue
+    for group, roots, sensitivity in _local_problems(sites, taper, near.observed_at, scale * near.responses):
         current, *others = innovations[:, group.observations] * roots
         gain, own = Gain.of(sensitivity), nearby[owners[group.columns[:, 0]]]
         pull = (sensitivity @ current[..., None])[..., 0] - scale * own[:, :-1]

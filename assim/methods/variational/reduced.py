@@ -14,7 +14,7 @@ from assim.methods.base import Context
 from assim.methods.kalman.extended import sensitivity_of
 from assim.methods.kalman.recursion import error_rows
 from assim.methods.precision import Precision
-from assim.methods.relay import MapRows, relayed
+from assim.methods.relay import MapRows, relayed, stays_in_one_task
 from assim.methods.robust.convex import Convex
 from assim.methods.variational.point import Point
 from assim.methods.variational.trajectory import Trajectory, pinned, steered
@@ -117,11 +117,12 @@ def reduced_about(context: Context, point: Point, precision: Handle, steps: Hand
     """The `Reduced` problem. The model is differenced, unless each interval's linear `steps` are given."""
     if steps is not None:
         return context.task(_reduced, None, point.handle, precision, steps)
-    if context.engine.lanes == 1:
-        return relayed(context, _differenced, point.handle, precision)
+    rows = 2 * min(context.system.layout.size, int(context.system.noise_ranks().sum()))
+    if stays_in_one_task(context, rows):
+        return relayed(context, _differenced, point.handle, precision, rows=rows)
     times: list[Handle] = []
     for k in range(point.times):
-        times.append(relayed(context, _time_after, point.handle, precision, k, times[-1] if times else None))
+        times.append(relayed(context, _time_after, point.handle, precision, k, times[-1] if times else None, rows=rows))
     return context.task(Reduced.of, point.handle, times)
 
 

@@ -1,21 +1,24 @@
 """One pass of the ensemble smoother over the linearized problem."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Literal, cast
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import chdtri
 
-from assim.engine.base import Handle
+from assim.engine.base import Handle, InProcess
 from assim.engine.ensemble import Blocks, Tiles, moments
 from assim.engine.exchange import as_slice
+from assim.engine.pace import Pace
 from assim.linalg.transform import Transform
-from assim.methods.base import Context
+from assim.methods.base import Context, Record
 from assim.methods.ensemble.cycle import Innovations, first_memories, forecast
 from assim.methods.ensemble.fading import kept_by_chance
 from assim.methods.ensemble.local import Localizer
-from assim.methods.variational.point import Subproblem
+from assim.methods.variational.point import Point, Subproblem
 from assim.methods.variational.trajectory import Linearized, Series, Step
 from assim.problem.system import System
 from assim.support.arrays import Array
@@ -23,6 +26,7 @@ from assim.support.random import Stream
 
 # Real directions have curvature near N. Those far below it are only the error of the finite differences.
 _RIDGE = 0.01
+Aim = Literal["first guess", "mean", "best"]
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,32 @@ def run_pass(
         stages.append(Stage(ensemble, noise, analysis, by_member, transform))
         previous = analysis.blocks() if transform else ensemble
     return stages
+
+
+def smoothed_step(
+    problem: Subproblem, members: int, stream: Stream, during: str, huber: float | None = None, aim: Aim = "first guess"
+) -> tuple[Handle, float]:
+    """The `Step` of one pass: to the members' mean, or the best of their combinations. Then any `_gap`.
+
+    A cheap model's pass is one task, which saves two waits at each time.
+    """
+    context, engine = problem.context, problem.context.engine
+    if engine.workers and not context.system.max_failures and context.pace.is_cheap(members):
+        context.count_runs(members)
+        task = engine.submit(_in_one_task, problem.space, engine.lanes, members, stream, during, huber, aim)
+        return engine.item(task, 0), engine.get(engine.item(task, 1))
+    stages = run_pass(context, problem, members, stream, during, huber)
+    weights, gap = in_span(context, problem, stages) if aim != "first guess" else (None, math.inf)
+    return combined_step(context, problem, stages, weights if aim == "best" else None), gap
+
+
+def _in_one_task(problem: Linearized, lanes: int, members: int, stream: Stream, *more: Any) -> tuple[Step, float]:
+    engine, system = InProcess(lanes), problem.system
+    context = Context(
+        system, system, None, engine, stream, cast(Record, None), Pace(engine, False)
+    )  # Only failures are recorded.
+    settings = problem.gamma, problem.tau, problem.scale, problem.reach, problem.base
+    return smoothed_step(Subproblem(context, Point.of(engine, problem.about), *settings), members, stream, *more)
 
 
 def local_pass(

@@ -16,7 +16,7 @@ from assim.methods.variational.point import Point, Subproblem
 from assim.methods.variational.reduced import reduced_about
 from assim.methods.variational.responses import Room, off_the_bounds
 from assim.methods.variational.sampling import ROOM, Sampling, moves_of, plan_of
-from assim.methods.variational.smoother_pass import combined_step, in_span, run_pass
+from assim.methods.variational.smoother_pass import smoothed_step
 from assim.support.random import Stream
 
 _OVERSHOT, _GOOD_RATIO = 0.6, 0.25  # of the last step's actual to its predicted decrease
@@ -40,7 +40,7 @@ def next_step(
     # Only about an iterate, which has no gaps, is any combination of members a step.
     if not isinstance(label, int):
         problem, row = method.sampled(context, about, gamma, state)
-        return Solved(combined_step(context, problem, run_pass(context, problem, row["members"], stream, during)), row)
+        return Solved(smoothed_step(problem, row["members"], stream, during)[0], row)
     if plan.kind in ("regressed", "adjoint"):
         return _linear_step(method, context, about, gamma, state, stream)
     return _ensemble_step(method, context, about, gamma, state, stream, during)
@@ -124,9 +124,8 @@ def _ensemble_step(
     system, plan = context.system, plan_of(state)
     problem, row = method.sampled(context, about, gamma, state)
     if plan.kind == "ensemble" and not (method.radii() or system.memories or system.bounds):
-        stages = run_pass(context, problem, row["members"], stream, during)
-        weights, gap = in_span(context, problem, stages)
-        return Solved(combined_step(context, problem, stages, None if method.fixed_gamma else weights), row, gap)
+        step, gap = smoothed_step(problem, row["members"], stream, during, aim="mean" if method.fixed_gamma else "best")
+        return Solved(step, row, gap)
     radii: list[Any] = [(radius, None) for radius in plan.radii] or [method.radii()]
     geometries = state.solver or [Geometry.of(context, own) for own in radii]
     problem = off_the_bounds(context, problem, moves_of(context, state, ROOM * problem.tau))
