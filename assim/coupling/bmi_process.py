@@ -18,9 +18,10 @@ from typing import Any
 import cloudpickle
 
 from assim.coupling.bmi_instance import Instance
+from assim.coupling.external.guard import Guard
 from assim.errors import InputError, ProgramError
 
-_GRACE_SECONDS = 10.0  # for a model to end, before it is killed
+_GRACE_SECONDS = 10  # for a model to end, before it is killed
 _LOG_LINES = 10
 
 
@@ -76,6 +77,8 @@ class Apart:
             stderr=self._log,
             start_new_session=True,  # Ctrl-C is for the run, which then closes its instances.
         )
+        # The child ends by itself, but not while its model holds the GIL, and not what it has started.
+        self._guard = Guard(self._process, delay=_GRACE_SECONDS + 1)
 
     def start(self, factory: Callable[[], Any], config_file: str) -> None:
         self.call("start", factory, config_file)
@@ -106,14 +109,7 @@ class Apart:
 
     def _time_out(self) -> None:
         self._timed_out = True
-        self._kill()
-
-    def _kill(self) -> None:
-        """End the child and whatever it started."""
-        if sys.platform != "win32" and self._process.returncode is None:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-        self._process.kill()
+        self._guard.kill()
 
     def _death(self) -> str:
         status = self._process.wait()
@@ -132,8 +128,7 @@ class Apart:
         except subprocess.TimeoutExpired:
             pass
         finally:
-            self._kill()
-            self._process.wait()
+            self._guard.close()
             self._log.close()
             shutil.rmtree(self._folder, ignore_errors=True)
 

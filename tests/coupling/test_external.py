@@ -125,3 +125,15 @@ def test_a_partly_written_output_is_a_failed_attempt(tmp_path, fill):
         part.createVariable("x", "f4", "site", fill_value=fill)[0] = 1
     with pytest.raises(assim.RunError, match="never written, in attempt 2"):
         members(shell('cp part.nc "$2"', tmp_path, files=[tmp_path / "part.nc"]))
+
+
+def test_cores_are_filled_in_unless_a_field_has_that_name(tmp_path, monkeypatch):
+    script = 'echo "$0" > ../given; cp "$1" "$2"'
+    model = External(command=["sh", "-c", script, "{cores}", "{input}", "{output}"], folder=tmp_path)
+    members(model)
+    assert (tmp_path / "given").read_text() == "1\n"
+    monkeypatch.setenv("ASSIM_CORES", "3")
+    members(model)
+    assert (tmp_path / "given").read_text() == "3\n"
+    assim.run(problem(model, background=xr.DataArray([1.0, 2.0], dims="i", name="cores")), assim.ETKF(members=3))
+    assert len((tmp_path / "given").read_text().split()) == 2

@@ -26,8 +26,8 @@ class External(Settings, Model):
     fields and any outputs to output.nc.
 
     Args:
-        command: Its words. {input}, {output}, {time}, {end}, {dt}, {member}, {seed}, {python} and the names of
-            estimated parameters in braces are filled in. Words that start with ./ or ../ are paths from here.
+        command: Its words. {input}, {output}, {time}, {end}, {dt}, {member}, {seed}, {cores}, {python} and the names
+            of estimated parameters in braces are filled in. Words that start with ./ or ../ are paths from here.
         timeout: The seconds after which an attempt is killed.
         retries: How many more attempts a failure gets.
         files: Files or folders that are linked into each attempt's folder, such as a namelist.

@@ -4,18 +4,19 @@ import errno
 import os
 import shlex
 import shutil
-import signal
 import subprocess
-import sys
 import threading
+import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from assim.coupling.external.guard import Abandoned, Guard, is_abandoned
 from assim.errors import InputError, ProgramError
 
 _QUOTED_LINES = 10
+_POLL_SECONDS = 1.0
 _REMEDIES = {
     errno.ENOENT: "Give its path, starting with / or ./, and for a script check its #! line and line ends.",
     errno.EACCES: "Make it executable, with chmod +x.",
@@ -43,23 +44,20 @@ def run_program(command: list[str], folder: Path, timeout: float) -> None:
                 raise
             remedy = _REMEDIES[error.errno]
             raise InputError(f"The model's program '{command[0]}' can't be run: {error.strerror}. {remedy}") from None
-    try:
-        status = process.wait(timeout)
-    except subprocess.TimeoutExpired:
-        raise ProgramError(f"it was killed after its time limit of {timeout:g} s") from None
-    finally:
-        _kill(process)
+    with closing(Guard(process)):
+        status = _wait(process, timeout)
     if status:
         raise ProgramError(f"it exited with status {status}" if status > 0 else f"it died of signal {-status}")
 
 
-def _kill(process: "subprocess.Popen[bytes]") -> None:
-    """End the program and whatever it started."""
-    if sys.platform != "win32":
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
-    process.kill()
-    process.wait()
+def _wait(process: "subprocess.Popen[bytes]", timeout: float) -> int:
+    deadline = time.monotonic() + timeout
+    while (left := deadline - time.monotonic()) > 0:
+        with suppress(subprocess.TimeoutExpired):
+            return process.wait(min(left, _POLL_SECONDS))
+        if is_abandoned():
+            raise Abandoned("The model's program was ended, since its run had stopped.")
+    raise ProgramError(f"it was killed after its time limit of {timeout:g} s")
 
 
 def last_words(folder: Path) -> str:

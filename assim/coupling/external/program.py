@@ -1,5 +1,6 @@
 """One member's run of a program: prepare a folder, run in it, and read what it left."""
 
+import os
 import shutil
 import sys
 import tempfile
@@ -81,7 +82,7 @@ class Program(Propagator):
     def check(self) -> None:
         """That each placeholder can be filled, and that all that is estimated has a way to the program."""
         fields = self.layout.fields | self.roles.parameters.fields
-        samples = {"seed": 1, "member": 0, **self._times(self.times.values[0], 1.0, 0), **_paths(Path())}
+        samples = {"seed": 1, "member": 0, "cores": 1, **self._times(self.times.values[0], 1.0, 0), **_paths(Path())}
         samples |= {name: np.broadcast_to(1.0, field.shape) for name, field in fields.items()}
         samples |= {str(name): field.values for name, field in self.roles.carried.data_vars.items()}
         for template in (*self.command, *self.templates.values()):
@@ -180,10 +181,12 @@ class Program(Propagator):
         return {} if self.roles.calibration else {"time": start, "dt": length, "end": self.times.values[index]}
 
     def _values(self, folder: Path, run: _Run) -> dict[str, Any]:
-        """For the placeholders. A field or a parameter may be named seed or end."""
+        """For the placeholders. A field or a parameter may be named seed, cores or end."""
         member, interval = run.member, run.interval
         values: dict[str, Any] = {"member": -1 if member.number is None else member.number}
         values |= self._times(interval.start, interval.length, interval.index)
+        if "cores" in self._placeholders:
+            values["cores"] = _cores()
         if "seed" in self._placeholders:
             values["seed"] = int(member.stream.generator().integers(1, 2**31 - 1))
         own = {name: field.unpack(run.state) for name, field in self.layout.fields.items()} | member.carried
@@ -210,6 +213,13 @@ class Program(Propagator):
         if roles.calibration:
             return fields
         return fields.assign_coords(time=run.interval.start).assign_attrs(dt=run.interval.length)
+
+
+def _cores() -> int:
+    text = os.environ.get("ASSIM_CORES") or "1"
+    if not text.strip().isdecimal() or int(text) < 1:
+        raise InputError(f"ASSIM_CORES must be a number of cores, not '{text}'.")
+    return int(text)
 
 
 def _paths(folder: Path) -> dict[str, str]:
