@@ -1,7 +1,8 @@
 # Workers from Grid Engine.
 scheduler: sge
-workers: 8           # Processes of one core each,
+workers: 8           # Processes,
 workers_per_job: 4   # this many on a node.
+cores: 1             # For each worker, which runs one member at a time.
 memory: 4GB          # For each worker.
 walltime: 02:00:00   # Of each worker job. Workers are replaced before it ends.
 # queue: normal      # The queue.
@@ -11,11 +12,14 @@ walltime: 02:00:00   # Of each worker job. Workers are replaced before it ends.
 # "queue": the driver submits worker jobs.
 # "allocation": driver and workers share one job, for sites where a job can't submit others.
 layout: queue
-# launcher: [mpirun, --map-by, "ppr:1:node"]
+# launcher: [mpirun, --map-by, "ppr:1:node"]  # Several nodes also need a "-pe" among the directives.
 
-# For 'assim submit'. Before its walltime the driver stops at a checkpoint; submit again to go on.
+# For 'assim submit'. Before its walltime the driver stops at a checkpoint, and another job goes on.
 driver_memory: 4GB
 driver_walltime: 12:00:00
+resubmissions: 5     # How many jobs may follow the first.
+# driver_queue: long
+# driver_directives: []  # In place of the directives below.
 
 wait: 3600           # The seconds that the run may have no worker.
 # interface: ib0     # The network between the driver and the workers.
@@ -24,5 +28,5 @@ wait: 3600           # The seconds that the run may have no worker.
 #   - module load netcdf
 
 # Where the site wants other directives: drop those that contain any of these, and add your own.
-# skip_directives: ["m_mem_free", "-pe smp"]
+# skip_directives: ["mem_free"]
 # directives: ["-l h_vmem=4G", "-pe shared 4"]

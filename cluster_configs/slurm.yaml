@@ -1,7 +1,8 @@
 # Workers from Slurm.
 scheduler: slurm
-workers: 8           # Processes of one core each,
+workers: 8           # Processes,
 workers_per_job: 4   # this many on a node.
+cores: 1             # For each worker, which runs one member at a time.
 memory: 4GB          # For each worker.
 walltime: 02:00:00   # Of each worker job. Workers are replaced before it ends.
 # queue: normal      # The partition.
@@ -13,9 +14,12 @@ walltime: 02:00:00   # Of each worker job. Workers are replaced before it ends.
 layout: queue
 # launcher: [srun, --overlap]  # The default is srun.
 
-# For 'assim submit'. Before its walltime the driver stops at a checkpoint; submit again to go on.
+# For 'assim submit'. Before its walltime the driver stops at a checkpoint, and another job goes on.
 driver_memory: 4GB
 driver_walltime: 12:00:00
+resubmissions: 5     # How many jobs may follow the first.
+# driver_queue: long
+# driver_directives: []  # In place of the directives below.
 
 wait: 3600           # The seconds that the run may have no worker.
 # interface: ib0     # The network between the driver and the workers.

@@ -3,18 +3,30 @@
 import json
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 
 from assim.cli.arguments import build_parser
+from assim.cli.jobs import as_driver_job
 from assim.errors import InputError, RunError
-from assim.running.stopping import Stopped
+from assim.running.stopping import Stopped, listening
+
+
+def _perform(arguments: Namespace) -> None:
+    if arguments.submitted:
+        as_driver_job(arguments)
+    elif arguments.stop_after is not None:
+        with listening(arguments.stop_after):  # Loading the experiment counts too.
+            arguments.command(arguments)
+    else:
+        arguments.command(arguments)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 done, 2 bad input, 1 a failed run, 128 plus the signal if stopped."""
     arguments = build_parser().parse_args(argv)
     try:
-        arguments.command(arguments)
+        _perform(arguments)
     except (InputError, RunError, MemoryError) as error:
         message, bad_input = str(error) or "Out of memory.", isinstance(error, InputError)
         print(f"assim: error: {message}", file=sys.stderr)

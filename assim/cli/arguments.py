@@ -2,7 +2,7 @@
 
 import argparse
 
-from assim.cli import commands, files
+from assim.cli import commands, files, jobs
 from assim.support.version import __version__
 
 
@@ -25,7 +25,8 @@ def _add_running(parser: argparse.ArgumentParser, queued: bool = False) -> None:
     parser.add_argument("-o", "--output", metavar="OUT.nc", help="default: the experiment's name, in this folder")
     _add_placement(parser.add_mutually_exclusive_group(required=queued), queued)
     if not queued:
-        parser.add_argument("--stop-after", type=float, metavar="SECONDS", help="then stop at a checkpoint")
+        parser.add_argument("--stop-after", type=float, metavar="SECONDS", help="stop at a checkpoint by then")
+        parser.add_argument("--submitted", action="store_true", help=argparse.SUPPRESS)  # by a submitted script
     again = parser.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="go on from the last checkpoint, if there is one")
     again.add_argument("--overwrite", action="store_true", help="replace the output once the run has succeeded")
@@ -60,6 +61,11 @@ def _add_sweeping(parser: argparse.ArgumentParser) -> None:
         help="a setting's values, as in method.members=10,20",
     )
     parser.add_argument("--repeats", type=int, metavar="R", help="run each case with R consecutive seeds")
+
+
+def _add_submitted(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("output", metavar="OUT.nc", help="the output that it was submitted with")
+    parser.add_argument("--json", action="store_true", help="print it as one JSON object")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -150,7 +156,8 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         # No abbreviations: a later flag would change what they mean.
         added = choices.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        added.set_defaults(command=getattr(commands, name, None) or getattr(files, name), json=False)
+        module = next(module for module in (commands, files, jobs) if hasattr(module, name))
+        added.set_defaults(command=getattr(module, name), json=False, submitted=False, stop_after=None)
         return added
 
     run = command("run", "Run an experiment, and write its result as NetCDF.")
@@ -165,6 +172,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_sweeping(submit)
     _add_keeping(submit)
     submit.add_argument("--dry-run", action="store_true", help="print the scripts, and do nothing else")
+    _add_submitted(command("status", "Print how far a submitted run or sweep has come."))
+    _add_submitted(command("cancel", "End all jobs of a submitted run or sweep. Its checkpoint stays."))
     _add_analyzing(command("analyze", "Update an ensemble in NetCDF, GRIB or Zarr with observations, with no model."))
     describe = command("describe", "Print the fields, grid, levels, land and times that a model's file is read with.")
     describe.add_argument("file", metavar="FILE", help="NetCDF, GRIB or Zarr")

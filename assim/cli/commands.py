@@ -1,8 +1,6 @@
 """The commands that work on experiments."""
 
-import json
 import os
-import shlex
 import sys
 import textwrap
 from argparse import Namespace
@@ -18,7 +16,7 @@ if TYPE_CHECKING:
     from assim.experiment.experiment import Experiment
 
 
-def _load(arguments: Namespace) -> "Experiment":
+def load(arguments: Namespace) -> "Experiment":
     from assim.experiment.document import parse_assignment
     from assim.experiment.experiment import Experiment
 
@@ -34,12 +32,12 @@ def _options(arguments: Namespace, suffix: str = "") -> dict[str, Any]:
     if arguments.replace:
         from assim.support.output import MANIFEST, checkpoint_folder
 
-        begun = (checkpoint_folder(Path(_output(arguments, suffix)).resolve()) / MANIFEST).exists()
+        begun = (checkpoint_folder(Path(output_name(arguments, suffix)).resolve()) / MANIFEST).exists()
         options |= {"resume": begun, "overwrite": not begun}
-    return options | {"client": arguments.scheduler, "output": _output(arguments, suffix), "progress": True}
+    return options | {"client": arguments.scheduler, "output": output_name(arguments, suffix), "progress": True}
 
 
-def _output(arguments: Namespace, suffix: str) -> str:
+def output_name(arguments: Namespace, suffix: str) -> str:
     return str(arguments.output or f"{Path(arguments.experiment).stem}{suffix}.nc")
 
 
@@ -48,7 +46,7 @@ def run(arguments: Namespace) -> None:
 
     options = _options(arguments)
     with output_on_stderr():
-        result = _load(arguments).run(**options)
+        result = load(arguments).run(**options)
     with result:
         show(arguments, summary(result) | {"output": options["output"]})
 
@@ -60,7 +58,7 @@ def forecast(arguments: Namespace) -> None:
 
     options, times = _options(arguments, "_forecast"), arguments.times
     with output_on_stderr():
-        experiment = _load(arguments)
+        experiment = load(arguments)
         experiment.require_separate(options["output"])
         if times is None:
             times = times_after(experiment.problem, arguments.result, arguments.cycles)
@@ -73,7 +71,7 @@ def forecast(arguments: Namespace) -> None:
         show(arguments, summary(result) | {"output": options["output"]})
 
 
-def _over(arguments: Namespace) -> dict[str, list[Any]]:
+def swept(arguments: Namespace) -> dict[str, list[Any]]:
     from assim.experiment.document import parse_sweep
 
     over = dict(map(parse_sweep, arguments.over))
@@ -88,52 +86,17 @@ def sweep(arguments: Namespace) -> None:
 
     options = _options(arguments, "_sweep")
     with output_on_stderr():
-        table = run_sweep(_load(arguments), over=_over(arguments), repeats=arguments.repeats, **options)
+        table = run_sweep(load(arguments), over=swept(arguments), repeats=arguments.repeats, **options)
     if not arguments.json:
         print(f"Medians over the repeats:\n{sweep_medians(table)}\n")
     show(arguments, sweep_summary(table) | {"output": options["output"]})
-
-
-def submit(arguments: Namespace) -> None:
-    from assim.cluster.batch import STATUS_COMMANDS, job_class
-    from assim.experiment.plan import Plan
-    from assim.experiment.submit import Submission
-    from assim.running.job import Options
-
-    experiment = _load(arguments)
-    if arguments.over or arguments.repeats is not None or experiment.sweep_table.over:
-        plan = Plan(experiment, None, _over(arguments), arguments.repeats, None)
-        command = ["sweep", *(f"--over={text}" for text in arguments.over), f"--repeats={plan.repeats}"]
-        marks = plan.marks()
-    else:
-        command, marks = ["run"], experiment.marks()
-    command.append(f"--checkpoint-every={Options(checkpoint_every=arguments.checkpoint_every).checkpoint_every:g}")
-    suffix = "_sweep" if command[0] == "sweep" else ""
-    output = Path(_output(arguments, suffix)).expanduser().absolute()
-    submission = Submission(experiment, arguments.cluster, output, command, marks, arguments.overwrite)
-    if arguments.dry_run:
-        scripts = submission.scripts()
-        submission.check_files()
-        if arguments.json:
-            print(json.dumps(scripts))
-        else:
-            print("\n".join(scripts.values()), end="")
-        return
-    job, scheduler = submission.send(), submission.cluster.scheduler
-    figures = {"status": "submitted", "job": job, "output": str(output), "folder": str(submission.folder)}
-    figures["follow"] = f"tail -f {shlex.quote(str(submission.log))}"
-    show(
-        arguments,
-        figures
-        | {"queue": f"{STATUS_COMMANDS[scheduler]} {job}", "cancel": f"{job_class(scheduler).cancel_command} {job}"},
-    )
 
 
 def check(arguments: Namespace) -> None:
     from assim.experiment.check import check as try_out
 
     with output_on_stderr():
-        experiment = _load(arguments)
+        experiment = load(arguments)
         report = try_out(experiment, members=arguments.members, differences=not arguments.no_differences)
     print(experiment.problem)
     print(textwrap.fill(f"{experiment.method!r}", 100, subsequent_indent="  "))

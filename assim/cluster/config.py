@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 import yaml
 from dask.utils import parse_bytes
-from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from assim.errors import InputError
 from assim.support.settings import MOST_LEVELS, Settings, too_deep, with_lower_keys
@@ -42,7 +42,13 @@ Seconds = Annotated[PositiveInt, BeforeValidator(_seconds)]
 Word = Annotated[str, _like(r"[\w.@:,+/][\w.@:,+/-]*", "one plain word. Variables such as $USER are not filled in")]
 Line = Annotated[str, _like(r"[^#\r\n][^\r\n]*", "one line in quotes, with no #SBATCH or the like in front")]
 Folder = Annotated[str, _like(r"/[^$]*", "an absolute path. Variables such as $USER are not filled in")]
-_OTHER_NAMES = {"partition": "queue", "project": "account", "time": "walltime", "mem": "memory"}
+_OTHER_NAMES = {
+    "partition": "queue",
+    "driver_partition": "driver_queue",
+    "project": "account",
+    "time": "walltime",
+    "mem": "memory",
+}
 _MOST_CHARACTERS = 10**6
 
 
@@ -52,6 +58,7 @@ class Cluster(Settings):
     scheduler: Literal["local", "slurm", "pbs", "lsf", "sge"]
     workers: PositiveInt
     memory: Bytes | None = None
+    cores: PositiveInt = 1
     workers_per_job: PositiveInt = 1
     walltime: Seconds | None = None
     layout: Literal["queue", "allocation"] = "queue"
@@ -60,6 +67,9 @@ class Cluster(Settings):
     account: Word | None = None
     driver_memory: Bytes = 4 * 10**9
     driver_walltime: Seconds | None = None
+    driver_queue: Word | None = None
+    driver_directives: list[Line] | None = None
+    resubmissions: Annotated[NonNegativeInt, Field(le=1000)] = 5
     wait: PositiveFloat = 3600.0
     tls: bool = True
     host: Word | None = None
@@ -73,7 +83,7 @@ class Cluster(Settings):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.scheduler == "local":
-            if extra := self.model_fields_set - {"scheduler", "workers", "memory", "scratch"}:
+            if extra := self.model_fields_set - {"scheduler", "workers", "cores", "memory", "scratch"}:
                 raise ValueError(f"'{min(extra)}' does not apply to a local cluster.")
             return self
         if self.memory is None or self.walltime is None:
@@ -89,7 +99,29 @@ class Cluster(Settings):
                 "an allocation of several nodes needs a 'launcher' that starts a command on each. For one node, "
                 "set workers_per_job to the number of workers."
             )
+        if self.layout == "allocation" and self.jobs > 1 and self.scheduler == "sge":
+            self._require_own_environment()
         return self
+
+    def _require_own_environment(self) -> None:
+        if not any("-pe " in line for line in self.for_driver().directives):
+            raise ValueError(
+                "Grid Engine's '-pe smp' is one host. For an allocation of several, name a parallel environment that "
+                f'gives {self.job_cores} slots on each, as in directives: ["-pe NAME {self.jobs * self.job_cores}"].'
+            )
+
+    def for_driver(self) -> Self:
+        """With the driver's own queue and directives in place of the workers'."""
+        directives = self.directives if self.driver_directives is None else self.driver_directives
+        return self.model_copy(update={"queue": self.driver_queue or self.queue, "directives": directives})
+
+    @property
+    def job_cores(self) -> int:
+        return self.workers_per_job * self.cores
+
+    @property
+    def job_memory(self) -> int:
+        return self.workers_per_job * (self.memory or 0)
 
     @property
     def jobs(self) -> int:

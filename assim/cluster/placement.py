@@ -44,6 +44,6 @@ class Placement:
         else:
             from assim.cluster.workers import open_cluster
 
-            opened = open_cluster(self._cluster, run_folder(output or Path("assim.nc")))
+            opened = open_cluster(self._cluster, run_folder(output or Path("assim.nc")), output)
         with opened as engine:
             yield engine

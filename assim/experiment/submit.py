@@ -1,6 +1,5 @@
 """Submitting the driver of a run or a sweep as a batch job."""
 
-import json
 import os
 import shutil
 import sys
@@ -12,18 +11,16 @@ from pathlib import Path
 
 from assim.cluster import batch
 from assim.cluster.config import Cluster, read_cluster
-from assim.cluster.placement import run_folder
-from assim.cluster.workers import worker_script
-from assim.errors import InputError
+from assim.cluster.launch import worker_script
+from assim.cluster.queues import ALIVE, QUEUES, Job
+from assim.errors import InputError, RunError
 from assim.experiment.document import input_files
 from assim.experiment.experiment import Experiment
+from assim.experiment.run_folder import RunFolder, Submitted
+from assim.experiment.status import standing
 from assim.running.checkpoints.fingerprint import require_unchanged
-from assim.support.output import MANIFEST, Output, checkpoint_folder, replace_text
+from assim.support.output import MANIFEST, Output, replace_text
 from assim.support.shipped import find_file
-from assim.support.text import read_json
-
-_RECORD = "submission.json"
-SUBMISSION_FORMAT = 1
 
 
 @dataclass(frozen=True)
@@ -37,13 +34,9 @@ class Submission:
     marks: dict[str, object]
     overwrite: bool
 
-    @property
-    def folder(self) -> Path:
-        return run_folder(self.output)
-
-    @property
-    def log(self) -> Path:
-        return self.folder / "logs" / "driver.log"
+    @cached_property
+    def run(self) -> RunFolder:
+        return RunFolder(self.output)
 
     @cached_property
     def cluster(self) -> Cluster:
@@ -56,26 +49,21 @@ class Submission:
 
     def scripts(self) -> dict[str, str]:
         """The driver's script and, as an example, a worker's."""
-        cluster, folder = self.cluster, self.folder
-        shared = cluster.workers_per_job if cluster.layout == "allocation" else 0
-        line = [sys.executable, "-m", "assim", self.command[0], folder / "experiment.toml", *self.command[1:]]
-        line += ["--cluster", folder / "cluster.yaml", "--output", self.output, "--json"]
-        line += ["--replace" if self.overwrite else "--resume"]
-        line += ["--stop-after", cluster.driver_seconds - batch.margin(cluster.driver_seconds)]
-        driver = batch.script(
-            cluster,
-            "driver",
-            line,
-            start_in=Path.cwd(),
-            log=self.log,
-            cores=shared or 1,
-            memory=cluster.driver_memory + shared * (cluster.memory or 0),
-            seconds=cluster.driver_seconds,
-            nodes=cluster.jobs if shared else 1,
-        )
-        if shared:
-            return {"driver": driver}
-        return {"driver": driver, "worker": worker_script(cluster, "SCHEDULER", "worker", folder / "KEYS", folder)}
+        cluster, run = self.cluster, self.run
+        seconds = cluster.driver_seconds
+        line = [sys.executable, "-m", "assim", self.command[0], run.experiment_file, *self.command[1:]]
+        line += ["--cluster", run.cluster_file, "--output", self.output, "--json", "--submitted"]
+        line += ["--replace" if self.overwrite else "--resume", "--stop-after", seconds - batch.margin(seconds)]
+        if cluster.layout == "allocation":
+            whole = batch.Resources(
+                cluster.job_cores, cluster.driver_memory + cluster.job_memory, seconds, cluster.jobs
+            )
+            return {"driver": batch.script(cluster.for_driver(), "driver", line, whole, run.log)}
+        own, tasks = batch.Resources(1, cluster.driver_memory, seconds), batch.array_tasks(cluster, cluster.jobs)
+        return {
+            "driver": batch.script(cluster.for_driver(), "driver", line, own, run.log),
+            "worker": worker_script(cluster, "SCHEDULER", "worker", run.path / "KEYS", run.path, tasks),
+        }
 
     def check_files(self) -> None:
         """What the job would refuse is refused here, before it waits in the queue."""
@@ -86,39 +74,59 @@ class Submission:
             raise InputError(f"The output {self.output} must be a file in a folder that exists and can be written.")
 
     def _check_earlier_work(self) -> None:
-        if not (self.folder / _RECORD).exists():
+        run = self.run
+        if not (earlier := run.submitted()):
             if self.output.exists() and not self.overwrite:
                 raise InputError(f"{self.output} exists. Choose another name, or pass --overwrite.")
             return
-        try:
-            earlier = read_json(self.folder / _RECORD)
-            job, marks = earlier["job"], earlier["fingerprint"]
-        except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(f"{self.folder / _RECORD} is damaged. Remove it, and submit again.") from None
-        if batch.is_queued(self.cluster, job, self.folder):
-            raise InputError(f"Job {job} is still working on {self.output}. Wait for it, or cancel it.")
-        if not self.overwrite and (self.output.exists() or (checkpoint_folder(self.output) / MANIFEST).exists()):
-            require_unchanged(marks, self.marks, self.output)
+        states = run.queue.states(run.jobs())
+        # A first job that still runs has the output's lock. Later ones of a run that has ended would do nothing.
+        busy = [job for job in list(states)[:1] if states[job] == "running"]
+        if (now := standing(run)).job and now.status in ALIVE:
+            busy = [now.job]
+        if busy:
+            raise InputError(f"Job {busy[0].number} is still working on {self.output}. Wait for it, or cancel it.")
+        if not self.overwrite and (self.output.exists() or (run.checkpoints / MANIFEST).exists()):
+            require_unchanged(earlier.fingerprint, self.marks, self.output)
+        run.queue.cancel([job for job in reversed(states) if states[job] in ALIVE])
 
-    def send(self) -> str:
-        """Write the run's folder and submit. Returns the job's id."""
+    def _write_folder(self, script: str) -> None:
+        run = self.run
+        try:
+            run.path.mkdir(exist_ok=True)
+            run.log.parent.mkdir(exist_ok=True)
+            run.log.touch()
+            with suppress(shutil.SameFileError):
+                shutil.copyfile(find_file(self.cluster_file, "cluster file"), run.cluster_file)
+            run.forget_jobs()
+        except OSError as error:
+            raise InputError(f"The run's folder {run.path} can't be written: {error.strerror}.") from None
+        replace_text(run.experiment_file, self.experiment.resolved())
+        replace_text(run.script, script)
+
+    def _record(self, jobs: list[Job]) -> None:
+        first = jobs[0].number if jobs else ""
+        self.run.write(Submitted(job=first, fingerprint=self.marks, jobs=jobs, output=self.output.name))
+
+    def send(self) -> Job:
+        """Write the run's folder and submit. Returns the first job."""
         cluster, script = self.cluster, self.scripts()["driver"]
         self.check_files()
         self._check_earlier_work()
         if self.overwrite:  # Discarded here, since the job may be started again, and must then keep its own.
             with Output(self.output, overwrite=True):
                 pass
-        try:
-            self.folder.mkdir(exist_ok=True)
-            self.log.parent.mkdir(exist_ok=True)
-            self.log.touch()
-            with suppress(shutil.SameFileError):
-                shutil.copyfile(find_file(self.cluster_file, "cluster file"), self.folder / "cluster.yaml")
-        except OSError as error:
-            raise InputError(f"The run's folder {self.folder} can't be written: {error.strerror}.") from None
-        replace_text(self.folder / "experiment.toml", self.experiment.resolved())
-        replace_text(self.folder / "driver.sh", script)
-        job = batch.submit(cluster, script, self.folder)
-        record = {"assim_submission_format": SUBMISSION_FORMAT, "job": job, "fingerprint": self.marks}
-        replace_text(self.folder / _RECORD, json.dumps(record))
-        return job
+        self._write_folder(script)
+        if self.run.submitted():  # A job that starts at once must not take the earlier record for its own.
+            self._record([])
+        queue = QUEUES[cluster.scheduler](self.run.path)
+        self._record(jobs := queue.submit(script))
+        # A job of this layout may be unable to submit its successor, so all of them are queued from here.
+        while cluster.layout == "allocation" and len(jobs) <= cluster.resubmissions:
+            try:
+                jobs += queue.submit(script, after=jobs[-1])
+            except RunError as error:
+                print(f"assim: note: Only {len(jobs) - 1} resubmissions could be queued. {error}", file=sys.stderr)
+                break
+            self._record(jobs)
+        return jobs[0]

@@ -1,17 +1,17 @@
+import ctypes
 import json
 import os
+import re
 import shlex
 import subprocess
-import time
-from contextlib import nullcontext
 from pathlib import Path
 
+import dask
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose
+from batch_jobs import AWKWARD
 
 import assim
-from assim.cluster.batch import is_queued
 from assim.cluster.config import read_cluster
 
 SLURM = """scheduler: slurm
@@ -23,19 +23,15 @@ driver_memory: 1GB
 host: 127.0.0.1
 wait: 200
 """
-AWKWARD = 'it\'s a "$(touch owned)" `touch owned`; 100%j'
-needs_slurm = pytest.mark.skipif(
-    not os.environ.get("ASSIM_TEST_SLURM"), reason="Set ASSIM_TEST_SLURM=1 where jobs may go to a one-node Slurm."
-)
 
 
 @pytest.mark.parametrize(
     ("name", "directives"),
     [
-        ("slurm", ["#SBATCH -t 02:00:00", "#SBATCH --cpus-per-task=4", "#SBATCH --mem=15259M"]),
-        ("pbs", ["#PBS -l walltime=02:00:00", "#PBS -l select=1:ncpus=4:mem=15259mb"]),
-        ("lsf", ["#BSUB -W 02:00", "#BSUB -n 4"]),
-        ("sge", ["#$ -l h_rt=02:00:00", "#$ -pe smp 4"]),
+        ("slurm", ["#SBATCH -t 02:00:00", "#SBATCH --cpus-per-task=4", "#SBATCH --mem=15259M", "#SBATCH --array=1-2"]),
+        ("pbs", ["#PBS -l walltime=02:00:00", "#PBS -l select=1:ncpus=4:mem=15259mb", "#PBS -V", "#PBS -J 1-2"]),
+        ("lsf", ["#BSUB -W 02:00", "#BSUB -n 4", '#BSUB -R "rusage[mem=15259MB/host]"']),
+        ("sge", ["#$ -l h_rt=02:00:00", "#$ -pe smp 4", "#$ -V", "#$ -t 1-2"]),
     ],
 )
 def test_scripts_ask_for_the_resources_and_keep_text_as_text(command, name, directives):
@@ -78,6 +74,10 @@ def test_an_allocation_of_several_nodes_and_a_sites_own_directives(command):
         (SLURM + "scratch: /scratch/$USER", "not filled in"),
         (SLURM + 'directives: ["#SBATCH --qos=long"]', "no #SBATCH"),
         (SLURM + "partition: debug", "Did you mean 'queue'"),
+        (SLURM + "cores: 0", "'cores' is '0'"),
+        (SLURM + "resubmissions: -1", "'resubmissions' is '-1'"),
+        (SLURM + "driver_partition: long", "Did you mean 'driver_queue'"),
+        (SLURM.replace("slurm", "sge").replace("job: 2", "job: 1") + "layout: allocation\nlauncher: [x]", "one host"),
         ("[unclosed", "not valid YAML"),
         ("", "key: value"),
     ],
@@ -100,15 +100,6 @@ def test_a_machine_with_no_queue_says_so(command, monkeypatch):
     assert "'sbatch' was not found" in err
 
 
-@pytest.mark.parametrize(("reply", "known"), [("Invalid job id specified", True), ("Socket timed out", False)])
-def test_a_queue_that_does_not_answer_is_not_taken_to_be_empty(reply, known, tmp_path, monkeypatch):
-    (tmp_path / "squeue").write_text(f"#!/bin/sh\necho 'slurm_load_jobs error: {reply}' >&2\nexit 1\n")
-    (tmp_path / "squeue").chmod(0o755)
-    monkeypatch.setenv("PATH", str(tmp_path))
-    with nullcontext() if known else pytest.raises(assim.RunError, match=reply):
-        assert not is_queued(read_cluster("slurm"), "7", tmp_path)
-
-
 def test_a_launcher_that_fails_ends_the_wait(command):
     Path("c.yaml").write_text(f"{SLURM}layout: allocation\nlauncher: ['false']\n")
     status, _, err = command("run", "lorenz63_4dvar", "--cluster", "c.yaml")
@@ -116,98 +107,53 @@ def test_a_launcher_that_fails_ends_the_wait(command):
     assert "launcher ended with status 1" in err
 
 
-def queue():
-    return subprocess.check_output(["squeue", "--noheader", "--format=%i"], text=True).split()
+def scripts_of(command, text):
+    Path("c.yaml").write_text(text)
+    scripts = json.loads(command("submit", "lorenz63_4dvar", "--cluster", "c.yaml", "--dry-run", "--json")[1])
+    return {role: set(re.findall(r"^#SBATCH (.*)", script, re.MULTILINE)) for role, script in scripts.items()}
 
 
-def submit(command, *arguments):
-    status, out, err = command("submit", *arguments, "--cluster", "c.yaml", "--json")
-    assert status == 0, err
-    return json.loads(out)
+def test_the_drivers_own_queue_and_directives(command):
+    shared = SLURM + "cores: 3\nqueue: gpu\ndirectives: [--gpus=1]\n"
+    assert {"-p gpu", "--gpus=1", "--cpus-per-task=1"} <= scripts_of(command, shared)["driver"]
+    own = scripts_of(command, shared + "driver_queue: long\ndriver_directives: [--qos=week]")
+    assert own["driver"] - own["worker"] >= {"-p long", "--qos=week"}
+    assert own["worker"] - own["driver"] >= {"-p gpu", "--gpus=1", "--cpus-per-task=6"}
 
 
-def wait_for(job):
-    deadline = time.monotonic() + 400
-    while queue() and time.monotonic() < deadline:
-        time.sleep(0.3)
-    assert not queue()  # The worker jobs have gone too.
-    return (Path(job["folder"]) / "logs/driver.log").read_text()
+def test_a_sites_own_request_replaces_the_usual_one(command):
+    for name, own, word in [("lsf", '-R "rusage[mem=1]"', "rusage"), ("sge", "-pe shared 2", "-pe ")]:
+        Path("c.yaml").write_text(SLURM.replace("slurm", name) + f"layout: allocation\ndirectives: ['{own}']")
+        assert command("submit", "lorenz63_4dvar", "--cluster", "c.yaml", "--dry-run")[1].count(word) == 1
 
 
-@needs_slurm
-@pytest.mark.parametrize("layout", ["queue", "allocation"])
-def test_slurm_finishes_a_run_and_a_sweep(command, layout):
-    Path("c.yaml").write_text(f"{SLURM}layout: {layout}\n")
-    Path(AWKWARD).mkdir()
-    short = ["lorenz63_4dvar", "--set=time.cycles=8"]
-    run = submit(command, *short, "-o", f"{AWKWARD}/run.nc")
-    assert "still working" in command("submit", *short, "-o", f"{AWKWARD}/run.nc", "--cluster", "c.yaml")[2]
-    sweep = submit(command, *short, "--over=method.members=5,10", "--repeats=2")
-    assert '"status": "converged"' in wait_for(run)
-    assert '"status": "completed"' in wait_for(sweep)
-    experiment = assim.Experiment("lorenz63_4dvar", {"time.cycles": 8})
-    with assim.open_result(run["output"]) as result:
-        assert_allclose(result["analysis"]["x"], experiment.run()["analysis"]["x"], atol=1e-8, rtol=0)
-    local = assim.sweep(experiment, over={"method.members": [5, 10]}, repeats=2)
-    assert_allclose(xr.load_dataset(sweep["output"])["rmse"], local["rmse"], atol=1e-8, rtol=0)
-    assert "tls://127.0.0.1" in next(Path(run["folder"]).glob("logs/worker*")).read_text()
-    assert not list(Path().rglob("owned")) + list(Path().rglob("*.pem"))
+def last_members(model, cluster):
+    Path("c.yaml").write_text(cluster)
+    problem = assim.Problem(model=model, background=[0.0, 0.0], background_error=assim.Diagonal(std=1), times=range(2))
+    return assim.run(problem, assim.ETKF(members=2), cluster="c.yaml")["ensemble"]["x"].values.tolist()
 
 
-@needs_slurm
-def test_submitting_again_resumes_and_a_lost_job_is_replaced(command):
-    Path("c.yaml").write_text(SLURM.replace(": 2\n", ": 1\n"))
-    settings = {"time.cycles": 300, "time.burn_in": 0}
-    line = ["lorenz96_enkf", *(f"--set={key}={value}" for key, value in settings.items()), "--checkpoint-every=0.2"]
-    job, manifest = submit(command, *line), Path("lorenz96_enkf.nc.checkpoint/checkpoint.json")
-
-    def progress():
-        before = manifest.exists() and manifest.read_text()
-        while (manifest.exists() and manifest.read_text()) == before:
-            assert job["job"] in queue()
-            time.sleep(0.05)
-
-    progress()
-    subprocess.run(["scancel", "--batch", "--signal=TERM", job["job"]], check=True)
-    assert "Stopped at a checkpoint" in wait_for(job)
-    assert "method.members (was 40, now 9)" in command("submit", *line, "--set=method.members=9", "--cluster=c.yaml")[2]
-    job = submit(command, *line)
-    progress()
-    subprocess.run(["scancel", *set(queue()) - {job["job"]}], check=True)
-    assert '"status": "completed"' in wait_for(job)
-    assert len(list(Path(job["folder"]).glob("logs/worker*"))) == 3
-    with assim.open_result(job["output"]) as result:
-        expected = assim.Experiment("lorenz96_enkf", settings).run()
-        assert_allclose(result["analysis"]["x"], expected["analysis"]["x"], atol=1e-8, rtol=0)
+# It needs no queue: the workers start on this machine.
+HERE = SLURM.replace(": 2\n", ": 1\n") + "layout: allocation\n"
 
 
-@needs_slurm
-def test_waiting_for_workers_has_a_limit(command):
-    Path("c.yaml").write_text(SLURM.replace("wait: 200", "wait: 2") + "setup: [exit 1]\n")
-    status, _, err = command("run", "lorenz63_4dvar", "--cluster", "c.yaml")
-    assert status == 1
-    assert "no workers after 2 seconds" in err
-    assert "lorenz63_4dvar.run/logs" in err
+@pytest.mark.parametrize("cluster", ["scheduler: local\nworkers: 1\n", HERE], ids=["local", "allocation"])
+def test_workers_are_told_their_cores(command, cluster):
+    def model(x):
+        return 0 * x + [float(os.environ[name]) for name in ("ASSIM_CORES", "OMP_NUM_THREADS")]
+
+    assert last_members(model, f"{cluster}cores: 3") == [pytest.approx([3, 3])] * 2
+    assert "ASSIM_CORES" not in os.environ
 
 
-@needs_slurm
-def test_a_job_that_overwrites_keeps_its_checkpoint_when_it_is_started_again(command):
-    Path("c.yaml").write_text(SLURM.replace(": 2\n", ": 1\n") + "layout: allocation\n")
-    Path("lorenz96_enkf.nc").write_text("earlier work")
-    settings = ["--set=time.cycles=200", "--set=time.burn_in=0", "--checkpoint-every=0.2"]
-    job, manifest = (
-        submit(command, "lorenz96_enkf", *settings, "--overwrite"),
-        Path("lorenz96_enkf.nc.checkpoint/checkpoint.json"),
-    )
-    while not manifest.exists() or json.loads(manifest.read_text())["done"] < 20:
-        assert queue()
-        time.sleep(0.05)
-    subprocess.run(["scancel", "--batch", "--signal=TERM", job["job"]], check=True)
-    wait_for(job)
-    # A requeue runs the same script. The seconds of the first start show that they were not lost.
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"seconds": 1e6}))
-    assert Path("lorenz96_enkf.nc").read_text() == "earlier work"
-    subprocess.run(["sbatch", "driver.sh"], cwd=job["folder"], check=True)
-    assert '"status": "completed"' in wait_for(job)
-    with assim.open_result(job["output"]) as result:
-        assert result.attrs["seconds"] > 1e6
+def test_a_step_that_holds_the_gil_keeps_its_worker(command):
+    def model(x):
+        with Path("workers").open("a") as file:
+            first = not file.tell()
+            print(os.getpid(), file=file)
+        ctypes.PyDLL(None).sleep(12 * first)
+        return x
+
+    with dask.config.set({"distributed.scheduler.worker-ttl": "1s", "distributed.comm.timeouts.connect": "2s"}):
+        last_members(model, HERE)
+    assert len(set(Path("workers").read_text().split())) == 1
