@@ -30,7 +30,7 @@ def step(x):
     while Path("hold").exists():
         Path("held").touch()
         time.sleep(0.1)
-    time.sleep(0.05 * Path("slow").exists())
+    time.sleep(float(Path("seconds").read_text() or 0))
     return x + 0.3 * np.sin(np.roll(x, 1))
 """
 EXPERIMENT = """
@@ -75,7 +75,7 @@ class Run:
         Path("c.yaml").write_text(json.dumps(usual | {"name": self.name, "wait": 200} | cluster))
         Path("ring.py").write_text(MODEL)
         Path("ring.toml").write_text(EXPERIMENT)
-        Path("slow").touch()
+        Path("seconds").write_text("0.05")
 
     def line(self, *more):
         settings = [f"--set={key}={value}" for key, value in self.settings.items()]
@@ -116,12 +116,12 @@ class Run:
         assert not list(Path().rglob("keys-*"))
 
     def hurry(self):
-        Path("slow").unlink()
+        Path("seconds").write_text("")
         Path("hold").unlink(missing_ok=True)
 
-    def assert_undisturbed(self):
+    def assert_undisturbed(self, atol=1e-8):
         assert self.status()["status"] == "finished", self.log()
         expected = assim.Experiment("ring.toml", self.settings).run()["analysis"]["x"]
         with assim.open_result("ring.nc") as result:
-            assert_allclose(result["analysis"]["x"], expected, atol=1e-8, rtol=0)
+            assert_allclose(result["analysis"]["x"], expected, atol=atol, rtol=0)
             return float(abs(result["analysis"]["x"] - expected).max())

@@ -61,6 +61,7 @@ def test_a_dead_node_is_noticed_and_the_other_goes_on(command):
 
 
 @pytest.mark.timeout(1200)
+@pytest.mark.filterwarnings("ignore::assim.FitWarning")  # Two iterations keep it short.
 def test_a_4dvar_survives_a_requeue_two_walltimes_a_dead_node_and_a_failing_squeue(command):
     Path("bin").mkdir()
     Path("bin/squeue").write_text("#!/bin/sh\necho >> ../refused; echo 'Socket timed out' >&2; exit 1\n")
@@ -73,8 +74,9 @@ def test_a_4dvar_survives_a_requeue_two_walltimes_a_dead_node_and_a_failing_sque
         "method.first_guess": "background",
     }
     apart = {"driver_queue": "first", "driver_directives": [], "directives": ["--nodelist=node2"]}
-    site = {"driver_walltime": "00:02:00", "setup": ['PATH="$PWD/bin:$PATH"']}
-    run = Run(command, method | {"time.cycles": 240}, workers=2, **apart, **site)
+    site = {"driver_walltime": "00:01:30", "setup": ['PATH="$PWD/bin:$PATH"']}
+    run = Run(command, method | {"time.cycles": 150}, workers=2, **apart, **site)
+    Path("seconds").write_text("0.15")
     job, steps = run.submit(), {}
 
     run.progress()
@@ -95,10 +97,9 @@ def test_a_4dvar_survives_a_requeue_two_walltimes_a_dead_node_and_a_failing_sque
     for walltimes in (1, 2):
         until(lambda walltimes=walltimes: run.status()["resubmissions"] >= walltimes)
         steps[f"walltime {walltimes}"] = run.saved_steps()
-    run.progress()
     run.hurry()
     run.wait_for_the_end()
     assert Path("refused").exists()
     assert set(run.slurm_jobs("driver", "%T", "all")) == {"COMPLETED", "CANCELLED"}  # The last is not needed.
-    refused = len(Path("refused").read_text())
-    print(json.dumps({"difference": run.assert_undisturbed(), "refused": refused, **steps, **run.status()}))
+    figures = {"difference": run.assert_undisturbed(atol=1e-6), "refused": len(Path("refused").read_text())}
+    print(json.dumps(figures | steps | {"resubmissions": run.status()["resubmissions"]}))

@@ -16,7 +16,7 @@ def test_an_allocation_that_meets_its_walltime_inside_a_step_and_cannot_submit(c
         Path("bin", name).write_text("#!/bin/sh\necho 'Access denied' >&2; exit 1\n")
         Path("bin", name).chmod(0o755)
     site = {"layout": "allocation", "setup": ['PATH="$PWD/bin:$PATH"'], "queue": "first"}
-    run = Run(command, {"time.cycles": 60}, walltime="00:01:00", resubmissions=3, **site)
+    run = Run(command, {"time.cycles": 60}, walltime="00:01:30", resubmissions=3, **site)
     run.submit()
     run.progress()
     run.hold()
@@ -60,7 +60,7 @@ def test_workers_end_with_a_killed_driver_and_cancel_removes_its_keys(command):
 
 
 def test_a_replacement_is_queued_before_a_worker_retires(command):
-    run = Run(command, {"time.cycles": 200}, queue="first", walltime="00:01:00", driver_walltime="00:10:00")
+    run = Run(command, {"time.cycles": 200}, queue="first", walltime="00:01:30", driver_walltime="00:10:00")
     run.submit()
     run.progress()
     (first,) = run.slurm_jobs("worker")
