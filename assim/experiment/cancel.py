@@ -19,13 +19,14 @@ def cancel(run: RunFolder) -> dict[str, Any]:
     run.mark_cancelled()  # First: a job that starts after this does nothing, whatever the queue does.
     try:
         ended = _end_drivers(run)
-        for holdings in run.holdings():
-            holdings.release()
+        released = run.release_holdings()
     except RunError as error:
         raise RunError(f"Some jobs may still be in the queue, so cancel again. {error}") from None
     figures = {"status": "finished" if finished or run.has_new_result() else "cancelled", "output": str(run.output)}
     figures |= {"checkpoint": str(run.checkpoints)} if (run.checkpoints / MANIFEST).exists() else {}
-    return figures if ended else figures | {"note": "The queue has not yet ended the driver's job."}
+    if not ended:
+        return figures | {"note": "The queue has not yet ended the driver's job. Cancel again once it has."}
+    return figures if released else figures | {"note": "Another run is writing this output, and keeps its workers."}
 
 
 def _end_drivers(run: RunFolder) -> bool:

@@ -33,9 +33,8 @@ class DriverJob:
         """Do this job's part of the `work`. If it is not the one that finishes, it says "resubmitted" or "skipped"."""
         if not (record := self._admitted()):
             self._cancel_the_rest()
-            for holdings in self._run.holdings():
-                with suppress(RunError):
-                    holdings.release()
+            with suppress(RunError):
+                self._run.release_holdings()
             return "skipped"
         self._record = record
         self._note()

@@ -13,7 +13,7 @@ from assim.cluster.placement import run_folder
 from assim.cluster.queues import QUEUES, Job, Queue, State
 from assim.cluster.records import Record
 from assim.errors import InputError
-from assim.support.output import MANIFEST, checkpoint_folder
+from assim.support.output import MANIFEST, Output, checkpoint_folder
 from assim.support.text import read_json
 
 
@@ -111,6 +111,19 @@ class RunFolder:
         # A driver that is given a link keeps them by the file that it leads to.
         output = self.output.resolve()
         return Holdings.of(run_folder(output), output.name)
+
+    def release_holdings(self) -> bool:
+        """Cancel the worker jobs and remove the keys, unless a live driver has the output, such as one run by hand."""
+        if not (left := self.holdings()):
+            return True
+        try:
+            claim = Output(self.output, overwrite=False, resume=True)
+        except InputError:
+            return False
+        with claim:
+            for holdings in left:
+                holdings.release()
+        return True
 
     @property
     def cancelled(self) -> bool:

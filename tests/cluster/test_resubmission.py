@@ -13,6 +13,7 @@ import assim
 from assim.errors import ClusterError
 from assim.experiment.driver_job import DriverJob
 from assim.running.stopping import Stopped
+from assim.support.output import Output
 
 
 class Killed(BaseException):
@@ -119,6 +120,17 @@ def test_a_cancellation_holds_even_if_the_queue_does_not_answer(command, fake, j
     assert (status, "cancel again" in err) == (1, True)
     assert job(2) == "skipped"
     assert (run.status()["status"], run.saved_steps()) == ("cancelled", 1)
+
+
+def test_a_run_that_goes_on_by_hand_keeps_its_keys(command, fake, job):
+    run = submitted(command)
+    job(1, end=signal.SIGTERM)
+    Path("ring.run/keys-live").mkdir()
+    with Output("ring.nc", overwrite=False, resume=True):
+        assert job(2) == "skipped"
+        assert "Another run" in run.ask("cancel", "ring.nc")["note"]
+    assert Path("ring.run/keys-live").exists()
+    assert run.saved_steps() == 1
 
 
 def test_the_clock_starts_with_the_job_and_a_resubmission_is_no_failure(command, fake, monkeypatch):
