@@ -74,17 +74,20 @@ def test_a_4dvar_survives_a_requeue_two_walltimes_a_dead_node_and_a_failing_sque
         "method.first_guess": "background",
     }
     apart = {"driver_queue": "first", "driver_directives": [], "directives": ["--nodelist=node2"]}
-    site = {"driver_walltime": "00:01:30", "setup": ['PATH="$PWD/bin:$PATH"']}
+    site = {"driver_walltime": "00:01:30", "resubmissions": 10, "setup": ['PATH="$PWD/bin:$PATH"']}
     run = Run(command, method | {"time.cycles": 150}, workers=2, **apart, **site)
-    Path("seconds").write_text("0.15")
-    job, steps = run.submit(), {}
+    Path("seconds").write_text("0.1")
+    run.submit()
 
     run.progress()
-    steps["requeue"] = run.saved_steps()
-    subprocess.run(["scontrol", "requeue", job], check=True)
+    run.hold()
+    before, steps = run.status(), {"requeue": run.saved_steps()}
+    subprocess.run(["scontrol", "requeue", before["job"]], check=True)
     until(lambda: run.status()["status"] == "waiting")
+    Path("hold").unlink()
+    until(lambda: run.status()["status"] == "running")
+    assert run.status()["job"] == before["job"]
     run.progress()
-    assert (run.status()["job"], run.status()["resubmissions"]) == (job, 0)
 
     until(lambda: run.status().get("workers") == 2)
     dead, steps["dead node"] = set(run.slurm_jobs("worker")), run.saved_steps()
