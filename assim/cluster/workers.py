@@ -27,7 +27,11 @@ from assim.engine.dask import DaskEngine
 from assim.errors import ClusterError, InputError, RunError
 
 _POLL_SECONDS = 2.0
-_PATIENT = {"distributed.scheduler.worker-ttl": None, "distributed.comm.timeouts.connect": CONNECT_TIMEOUT}
+_SCHEDULER_SETTINGS = {
+    "distributed.scheduler.worker-ttl": None,  # A step that holds the GIL keeps its worker from answering.
+    "distributed.comm.timeouts.connect": CONNECT_TIMEOUT,
+    "distributed.scheduler.work-stealing-interval": "100ms",  # An idle worker soon takes a slow one's members.
+}
 
 
 @contextmanager
@@ -101,7 +105,7 @@ def _release(holdings: Holdings) -> None:
 @contextmanager
 def _scheduler(host: str, security: Security | None) -> Iterator[Client]:
     with (
-        dask.config.set(_PATIENT),
+        dask.config.set(_SCHEDULER_SETTINGS),
         LocalCluster(
             n_workers=0,
             host=host,
