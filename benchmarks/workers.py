@@ -77,10 +77,10 @@ def efficiency(seconds):
     with local_client(32, 2 * 10**9) as client:
         warm_up(client)
         for method in (assim.EnKF(members=32), assim.LETKF(members=32, radius=20)):
-            marks, _ = measured(client, problem(sleeping, 10_000, 9), method)
+            marks, _ = measured(client, problem(sleeping, 10_000, 7), method)
             cycle, whole = np.median(np.diff(marks[3:, 0])), marks[-1, 0] - marks[0, 0]
-            print(f"{method.name}: {seconds / cycle:.2f} in a cycle, {8 * seconds / whole:.2f} over all", flush=True)
-        method = assim.LMEnKS(members=32, iterations=6, tolerance=0, first_guess="background")
+            print(f"{method.name}: {seconds / cycle:.2f} in a cycle, {6 * seconds / whole:.2f} over all", flush=True)
+        method = assim.LMEnKS(members=32, iterations=5, tolerance=0, first_guess="background")
         marks, result = measured(client, problem(sleeping, 1000, 5), method)
         steps = 4 * result["iterations"]["model_runs"].values
         each = np.diff(steps) * seconds / 32 / np.diff(marks[1:, 0])
@@ -89,7 +89,7 @@ def efficiency(seconds):
 
 
 def uneven(seconds):
-    members, workers, times = 64, 16, 6
+    members, workers, times = 64, 16, 5
     lengths = seconds * np.random.default_rng(0).lognormal(-0.125, 0.5, (times, members))
 
     def sleeping(x, member, t):

@@ -86,6 +86,7 @@ class DaskEngine(Engine):
             held = self._task_memory() * sum(threads.values())
             if not held < self._ensemble_bytes <= held * self._expected / len(threads):
                 break
+            self._advice()
             time.sleep(_POLL_SECONDS)
         return threads
 
