@@ -50,7 +50,7 @@ def measured(client, case, method):
 
 def warm_up(client):
     """Imports and compiled loops are loaded once in a worker's life."""
-    for method in (assim.EnKF(members=64), assim.LETKF(members=32, radius=20), assim.LMEnKS(iterations=1)):
+    for method in (assim.EnKF(members=32), assim.LETKF(members=32, radius=20, inflation=1.02)):
         assim.run(problem(drift, 3200, 2), method, client=client)
 
 

@@ -27,8 +27,8 @@ class _Parts:
 
     @property
     def small(self) -> bool:
-        """Whether a pass over all of it takes less time than scheduling a second task."""
-        return self.members * self.size < _ONE_TASK_VALUES
+        """Whether a pass over all of it takes less time than scheduling a task for each part."""
+        return self.members * self.size < _ONE_TASK_VALUES * min(max(self.engine.lanes // 2, 1), 16)
 
     @property
     def rows(self) -> list[range]:

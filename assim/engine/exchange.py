@@ -28,7 +28,7 @@ def recut(engine: Engine, parts: list[Handle], before: list[range], after: list[
     if len(before) * len(after) > _PIECES_A_PART * (len(before) + len(after)):
         if values >= _HUB_VALUES or 64 * values > engine.task_memory:
             return engine.rechunk(parts, [*map(len, before)], [*map(len, after)], axis)
-        parts, values = [engine.submit(np.concatenate, parts, 1 - axis)], values * len(after) // 4
+        parts = [engine.submit(np.concatenate, parts, 1 - axis)]
     cuts = []
     for lane, cut in enumerate(after):
         key = (slice(None), as_slice(cut)) if axis else as_slice(cut)

@@ -13,7 +13,7 @@ COSTLY_SECONDS = 0.1  # of one member's task: some tens of times what scheduling
 CHEAP_SECONDS = 0.01  # of all members' steps: what waiting for a worker costs
 _LANES_A_SCHEDULER = 16  # With more, it is the scheduler that tasks must outlast.
 _UNMEASURED_ROUNDS = 8  # With at most this many members for each lane, a model is costly until it has been timed.
-_MEASURE_EVERY = 16  # calls in blocks, after the first few, which may compile
+_MEASURE_EVERY, _TIMED_LANES = 16, 8  # The first two calls are timed too, since the first may compile.
 
 
 def joined(parts: Sequence[Any]) -> Any:
@@ -66,36 +66,33 @@ class Pace:
         """`function(*args, rows, *parts)` for each block of `count` members, with its part of each of `blocks`."""
         engine = self._engine
         jobs = [(rows, *(own[lane] for own in blocks)) for lane, rows in enumerate(engine.split(count))]
-        if not (engine.can_queue() and steps):
-            return [engine.submit(function, *args, *job, lane=lane) for lane, job in enumerate(jobs)]
-        self._calls += 1
-        if self.is_costly(count, steps) and count > 1:
-            tasks = self._one_by_one(function, args, jobs)
-        elif self._calls <= 2 or self._calls % _MEASURE_EVERY == 0:
-            tasks = [[engine.submit(_timed, function, *args, *job, lane=lane)] for lane, job in enumerate(jobs)]
+        queued = engine.can_queue() and steps > 0
+        self._calls += queued
+        timed = queued and (self._calls <= 2 or self._calls % _MEASURE_EVERY == 0)
+        call: list[Any] = [_timed, function] if timed else [function]
+        if queued and self.is_costly(count, steps) and count > engine.lanes:
+            tasks = self._one_by_one([*call, *args], jobs)
+        elif timed:
+            tasks = [[engine.submit(*call, *args, *job, lane=lane)] for lane, job in enumerate(jobs)]
         else:
             return [engine.submit(function, *args, *job, lane=lane) for lane, job in enumerate(jobs)]
-        timed = list(enumerate(zip(tasks, jobs, strict=True)))[:_LANES_A_SCHEDULER]
-        self._timings = [engine.submit(_mean, own, len(job[0]) * steps, lane=lane) for lane, (own, job) in timed]
-        return [engine.submit(_results, join, own, lane=lane) for lane, own in enumerate(tasks)]
+        if timed:
+            sample = enumerate(zip(tasks[:_TIMED_LANES], jobs, strict=False))
+            self._timings = [engine.submit(_mean, own, len(job[0]) * steps, lane=lane) for lane, (own, job) in sample]
+            tasks = [[engine.item(task, 0) for task in own] for own in tasks]
+        return [engine.submit(_block, join, own, lane=lane) for lane, own in enumerate(tasks)]
 
-    def _one_by_one(self, function: Callable[..., Any], args: Sequence[Any], jobs: list[Any]) -> list[list[Handle]]:
+    def _one_by_one(self, call: list[Any], jobs: list[Any]) -> list[list[Handle]]:
         """All inputs are cut up first, so that none of that waits behind a member's run."""
         engine = self._engine
         inputs = [
-            [
-                engine.submit(_row_of, row, *parts, lane=lane) if parts and len(rows) > 1 else parts
-                for row in range(len(rows))
-            ]
+            [engine.submit(_row_of, row, *parts, lane=lane) if parts else () for row in range(len(rows))]
             for lane, (rows, *parts) in enumerate(jobs)
         ]
         # A worker runs its tasks in turn, and others take over those that wait.
         return [
-            [
-                engine.submit(_alone, function, list(args), number, own, lane=lane if len(rows) == 1 else None)
-                for number, own in zip(rows, inputs[lane], strict=True)
-            ]
-            for lane, (rows, *_) in enumerate(jobs)
+            [engine.submit(_alone, call, number, own, lane=None) for number, own in zip(rows, block, strict=True)]
+            for (rows, *_), block in zip(jobs, inputs, strict=True)
         ]
 
 
@@ -109,13 +106,14 @@ def _timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     return function(*args), time.perf_counter() - start
 
 
-def _alone(function: Callable[..., Any], args: list[Any], number: int, parts: list[Any]) -> tuple[Any, float]:
-    return _timed(function, *args, range(number, number + 1), *parts)
+def _alone(call: list[Any], number: int, parts: Sequence[Any]) -> Any:
+    function, *args = call
+    return function(*args, range(number, number + 1), *parts)
 
 
 def _mean(timed: list[tuple[Any, float]], steps: int) -> float:
     return sum(seconds for _, seconds in timed) / steps
 
 
-def _results(join: Callable[[list[Any]], Any], timed: list[tuple[Any, float]]) -> Any:
-    return timed[0][0] if len(timed) == 1 else join([result for result, _ in timed])
+def _block(join: Callable[[list[Any]], Any], results: list[Any]) -> Any:
+    return results[0] if len(results) == 1 else join(results)

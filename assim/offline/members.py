@@ -135,10 +135,12 @@ def _notes(places: list[Place], names: list[str]) -> list[str]:
         if (kind := format_of(path)) != "NetCDF":
             told.setdefault("The member folder holds NetCDF files, although the members came as", {})[kind] = None
             continue
-        with opened(path, False, names) as stored:
-            paths = {name: _path_of(stored, name) for name in names if name in stored.variables}
         with reading(path), netCDF4.Dataset(path) as source:
             source.set_auto_maskandscale(False)
+            paths = {name: name for name in names}
+            if not set(names) <= set(source.variables):  # They may lie in groups.
+                with opened(path, False, names) as stored:
+                    paths = {name: _path_of(stored, name) for name in names if name in stored.variables}
             if is_plain_hdf5(source):
                 library_for(path, "HDF5", "h5py")
             for name, own in paths.items():

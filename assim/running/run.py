@@ -57,7 +57,7 @@ def run(
         overwrite: Replace an existing output, once the run has succeeded.
         resume: Go on from the output's last checkpoint, or from the start if there is none.
         checkpoint_every: The seconds between checkpoints. 0 is after every step.
-        stop_after: Stop at a checkpoint after this many seconds, as Ctrl-C would.
+        stop_after: Stop at a checkpoint, as Ctrl-C would, once the next step would end after this many seconds.
         progress: Show a progress bar.
     """
     options = Options.among(locals())

@@ -88,8 +88,8 @@ def loaded(fields: xr.Dataset, source: object) -> xr.Dataset:
     require_memory(2 * fields.nbytes, f"Reading {source}", "Name fewer variables.")
     fields = fields.compute()
     for field in fields.data_vars.values():
-        if field.dtype.kind == "f" and (unwritten := (field.values > DEFAULT_FILL) & np.isfinite(field.values)).any():
-            field.variable.values = np.where(unwritten, np.nan, field.values)
+        if field.dtype.kind == "f" and (huge := field.values > DEFAULT_FILL).any():
+            field.variable.values = np.where(huge & np.isfinite(field.values), np.nan, field.values)
     return fields
 
 

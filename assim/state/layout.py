@@ -68,14 +68,17 @@ class Field:
     def pack(self, values: Array) -> Array:
         """(..., *shape) -> (..., unmasked cells)."""
         flat = values.reshape(*values.shape[: values.ndim - len(self.shape)], int(np.prod(self.shape)))
-        return flat if self.cells is None else flat[..., self.cells]
+        return flat if self.cells is None else flat.take(self.cells, axis=-1)
 
     def unpack(self, states: Array) -> Array:
         """Whole state vectors (..., n) -> this field (..., *shape), with NaN in masked cells."""
         values = states[..., self.span]
         if self.cells is not None:
             filled = np.full((*states.shape[:-1], int(np.prod(self.shape))), np.nan, states.dtype)
-            filled[..., self.cells] = values
+            if values.size == len(self.cells):  # One row is filled faster as a plain vector.
+                filled.reshape(-1)[self.cells] = values.reshape(-1)
+            else:
+                filled[..., self.cells] = values
             values = filled
         return values.reshape(states.shape[:-1] + self.shape)
 
@@ -225,7 +228,7 @@ class Layout:
     def flatten_member(self, fields: xr.Dataset, what: str, lead: tuple[str, ...] = ()) -> Array:
         """Like `flatten_finite`, for fields that must have just this mask."""
         values = self.flatten_finite(fields, what, lead)
-        if sum(int(fields[name].count()) for name in self.fields) != values.size:
+        if sum(np.count_nonzero(fields[name].variable.notnull().values) for name in self.fields) != values.size:
             raise InputError(f"{what} has values in cells where the first member is NaN. Members must share a mask.")
         return values
 

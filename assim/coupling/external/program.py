@@ -1,6 +1,5 @@
 """One member's run of a program: prepare a folder, run in it, and read what it left."""
 
-import os
 import shutil
 import sys
 import tempfile
@@ -25,6 +24,7 @@ from assim.state.layout import Layout
 from assim.state.member import Member, carried_values
 from assim.state.times import Interval, Times
 from assim.support.arrays import Array
+from assim.support.cores import stated_cores
 
 
 @dataclass(frozen=True)
@@ -186,7 +186,7 @@ class Program(Propagator):
         values: dict[str, Any] = {"member": -1 if member.number is None else member.number}
         values |= self._times(interval.start, interval.length, interval.index)
         if "cores" in self._placeholders:
-            values["cores"] = _cores()
+            values["cores"] = stated_cores() or 1
         if "seed" in self._placeholders:
             values["seed"] = int(member.stream.generator().integers(1, 2**31 - 1))
         own = {name: field.unpack(run.state) for name, field in self.layout.fields.items()} | member.carried
@@ -213,13 +213,6 @@ class Program(Propagator):
         if roles.calibration:
             return fields
         return fields.assign_coords(time=run.interval.start).assign_attrs(dt=run.interval.length)
-
-
-def _cores() -> int:
-    text = os.environ.get("ASSIM_CORES") or "1"
-    if not text.strip().isdecimal() or int(text) < 1:
-        raise InputError(f"ASSIM_CORES must be a number of cores, not '{text}'.")
-    return int(text)
 
 
 def _paths(folder: Path) -> dict[str, str]:
