@@ -68,8 +68,8 @@ def measure(case, radius, runs, earlier):
             float(abs(own[name] - other[name]).max()) for own, other in zip(members, first, strict=True) for name in own
         )
         print(
-            f"{case.name}, {run}: {seconds:.1f} s, {processor:.1f} s of the processor, {peak:.2f} GB, RMSE {error:.5f}, "
-            f"members within {gap:.1e} of the first run's",
+            f"{case.name}, {run}: {seconds:.1f} s, {processor:.1f} s of the processor, {peak:.2f} GB, "
+            f"RMSE {error:.5f}, members within {gap:.1e} of the first run's",
             flush=True,
         )
 

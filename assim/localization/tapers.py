@@ -25,14 +25,16 @@ class Taper:
     vertical_radius: float | None
 
 
-def within_reach(taper: Taper, box: Array | None, sources: Array, margin: float = 0.0) -> Array:
-    """The numbers of the `sources` that may be near a point in one of `Sites.box`'s, or this `margin` from it."""
+def within_reach(taper: Taper, box: Array | None, points: Array, margin: float = 0.0) -> Array:
+    """The numbers of the embedded `points` that may be near a site in a `Sites.box`, or this `margin` from it."""
+    rows, reach = np.arange(len(points)), taper.frame.chord(taper.radius) + margin
     if box is None:
-        return np.arange(len(sources))
-    points, periods = taper.frame.embed(sources), taper.frame.periods
-    shifts = (0.0, periods, -periods) if periods.any() else (0.0,)
-    gaps = np.min([np.abs(points + shift - np.clip(points + shift, *box)) for shift in shifts], axis=0)
-    return np.flatnonzero(~(np.linalg.norm(gaps, axis=1) > taper.frame.chord(taper.radius) + margin))
+        return rows
+    for axis in reversed(range(points.shape[1])):  # On a sphere, the last leaves out most.
+        gaps, period = np.abs(points[rows, axis] - box[:, axis].mean()), taper.frame.periods[axis]
+        gaps = np.minimum(gaps, period - gaps) if period else gaps
+        rows = rows[~(gaps > np.ptp(box[:, axis]) / 2 + reach)]  # What has no position stays.
+    return rows
 
 
 def stand_ins(sources: Array, target: Array) -> Array:

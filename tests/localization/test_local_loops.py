@@ -37,7 +37,12 @@ def case(grid, members, vertical=None, count=60, signal=1.0, kind=float, stochas
     positions = np.column_stack([positions, rng.choice([0, 90, np.nan], count)])
     positions[0, :-1] = np.nan
     noise = rng.normal(size=(members, count)) if stochastic else None
-    seen = Seen(positions, signal * rng.normal(size=(members, count)) + rng.normal(size=count), noise)
+    seen = Seen(
+        positions,
+        taper.frame.embed(positions),
+        signal * rng.normal(size=(members, count)) + rng.normal(size=count),
+        noise,
+    )
     return (
         (5 + rng.normal(size=(1, members, layout.size))).astype(kind),
         Sites(taper.frame, layout.cells),

@@ -117,7 +117,8 @@ def seen_at(
     by_member = np.asarray(blocks[0], float) if len(blocks) == 1 else np.concatenate(blocks, dtype=float)
     innovations = Innovations(by_member, []).scaled(scales)
     noise = None if perturb is None else innovations.perturbations(perturb)
-    return Seen(observation_positions(system, taper, k), innovations.by_member, noise)
+    positions = observation_positions(system, taper, k)
+    return Seen(positions, taper.frame.embed(positions), innovations.by_member, noise)
 
 
 @dataclass(frozen=True)

@@ -27,14 +27,15 @@ class Seen(NamedTuple):
     """The m observations of an analysis."""
 
     positions: Array
+    points: Array  # the same, embedded
     innovations: Array  # (N, m), whitened
     noise: Array | None  # (N, m), for the stochastic update
 
     def near(self, taper: Taper, box: Array | None, spacing: float | None) -> "Seen":
         """Those that may reach a site in the `box`, or the nodes around it."""
-        rows = within_reach(taper, box, self.positions, (spacing or 0.0) * math.sqrt(len(taper.frame.periods)))
+        rows = within_reach(taper, box, self.points, (spacing or 0.0) * math.sqrt(len(taper.frame.periods)))
         noise = None if self.noise is None else self.noise.take(rows, axis=1)
-        return Seen(self.positions[rows], self.innovations.take(rows, axis=1), noise)
+        return Seen(self.positions[rows], self.points[rows], self.innovations.take(rows, axis=1), noise)
 
 
 @functools.cache

@@ -152,7 +152,7 @@ class _Near(NamedTuple):
         return cls(window.observed_at, np.vstack(responses), innovations, sites_at, totals)
 
     def to(self, taper: Taper, box: Array | None) -> "_Near":
-        rows, sites = (within_reach(taper, box, own) for own in (self.observed_at, self.sites_at))
+        rows, sites = (within_reach(taper, box, taper.frame.embed(own)) for own in (self.observed_at, self.sites_at))
         seen = self.observed_at[rows], self.responses[:, rows], self.innovations[:, rows]
         return _Near(*seen, self.sites_at[sites], self.sums[sites])
 
