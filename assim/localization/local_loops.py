@@ -15,7 +15,7 @@ import numpy as np
 from assim.linalg.square_root import add_shift, inverse_root
 from assim.localization.bins import Bins
 from assim.support.arrays import Array
-from assim.support.compiled import compiled, inlined
+from assim.support.compiled import compiled, inlined, summing
 
 UNREACHED, SOLVED, LEFT = 0, 1, 2  # what became of a site
 
@@ -309,13 +309,29 @@ def _chebyshev(gram: Array, scale: float, series: Array, space: Array, height: i
     for i in range(members):
         gram[i, i] -= 2
     total, before, now, product = space[1, :size], space[2, :size], space[3, :size], space[4, :size]
-    np.dot(space[0, :size].reshape(height, members), gram, now.reshape(height, members))
+    _times_symmetric(space[0, :size].reshape(height, members), gram, now.reshape(height, members))
     for i in range(size):
         before[i], now[i] = space[0, i], now[i] / 2
         total[i] = series[0] * before[i] + series[1] * now[i]
     for term in series[2:]:
-        np.dot(now.reshape(height, members), gram, product.reshape(height, members))
+        _times_symmetric(now.reshape(height, members), gram, product.reshape(height, members))
         for i in range(size):
             before[i] = product[i] - before[i]
             total[i] += term * before[i]
         before, now = now, before
+
+
+@summing
+def _times_symmetric(rows: Array, matrix: Array, out: Array) -> None:
+    """Three rows by two columns at a time, which for so few rows is four times as fast as BLAS."""
+    for first in range(0, len(rows), 3):
+        second, third = min(first + 1, len(rows) - 1), min(first + 2, len(rows) - 1)
+        for left in range(0, len(matrix), 2):
+            right = min(left + 1, len(matrix) - 1)
+            a = b = c = d = e = f = rows.dtype.type(0)
+            for k in range(len(matrix)):
+                u, v = matrix[left, k], matrix[right, k]
+                a, b, c = a + u * rows[first, k], b + u * rows[second, k], c + u * rows[third, k]
+                d, e, f = d + v * rows[first, k], e + v * rows[second, k], f + v * rows[third, k]
+            out[first, left], out[second, left], out[third, left] = a, b, c
+            out[first, right], out[second, right], out[third, right] = d, e, f

@@ -20,3 +20,8 @@ def compiled(function: Loop, **options: Any) -> Loop:
 def inlined(function: Loop) -> Loop:
     """A part of compiled loops."""
     return compiled(function, inline="always")
+
+
+def summing(function: Loop) -> Loop:
+    """A loop whose sums may be taken in another order, which lets them use vector instructions."""
+    return compiled(function, fastmath={"contract", "reassoc"})
