@@ -1,8 +1,9 @@
-"""Whether a worker keeps freed memory for its next arrays. These settings are glibc's; other systems ignore them."""
+"""Whether a process keeps freed memory for its next arrays. These settings are glibc's; other systems ignore them."""
 
 import ctypes
 import os
 import platform
+import sys
 
 # Dask has workers return every freed array to the system, which makes each new one cost page faults.
 KEEP_FREED = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
@@ -16,3 +17,11 @@ def return_freed() -> None:
     if started_so and platform.libc_ver()[0] == "glibc":
         for setting in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
             ctypes.CDLL(None).mallopt(setting, _DEFAULT_BYTES)
+
+
+def trim() -> None:
+    """Give the system back what has been freed in the middle of the heap."""
+    if arrow := sys.modules.get("pyarrow"):  # pandas keeps text in its pool.
+        arrow.default_memory_pool().release_unused()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

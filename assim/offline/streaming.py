@@ -16,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from pydantic import ConfigDict
 
+from assim.engine.allocator import trim
 from assim.engine.base import Handle
 from assim.engine.ensemble import moments_of, recombined
 from assim.linalg.transform import Transform
@@ -91,6 +92,7 @@ class Streamed(Method):
         engine, system, radii = context.engine, context.system, self.filter.radii()
         count = member_count(self.filter.members, context.members)
         members = context.members if self.filter.draws(system) else context.members[:count]  # All decide the draws.
+        trim()
         with writing(self.folder):
             shutil.rmtree(self.folder, ignore_errors=True)
             (self.folder / "prior").mkdir(parents=True)
@@ -100,6 +102,8 @@ class Streamed(Method):
         tiles = range(engine.ask(len, tiling))
         counts = _each(context, _update_tile, [(tiling, tile, update, count, self.folder) for tile in tiles])
         shutil.rmtree(self.folder / "prior")
+        del update
+        trim()
         if system.bounds:
             record_clipping(context, np.sum(counts, axis=0), 0)
         files = engine.derive(0, TileFiles, self.folder, tiling, count, system.layout.dtype)
@@ -111,7 +115,13 @@ class Streamed(Method):
         """The members' innovations (N, m)."""
         files = context.engine.share(members)
         jobs = [(files, number, tiling, self.folder) for number in range(len(members))]
-        return np.vstack(_each(context, _read_member, jobs, members_at_once(context.system.background.nbytes)))
+        rows = _each(context, _read_member, jobs, members_at_once(context.system.background.nbytes))
+        by_member = np.empty((len(rows), context.system.observation_count))
+        while rows:  # One by one, so that they are not held twice.
+            row = rows.pop()
+            by_member[len(rows)] = row[0]
+        trim()
+        return by_member
 
     def _update(self, context: Context, taper: Handle, by_member: Array, count: int) -> Handle:
         method, engine = self.filter, context.engine
@@ -126,7 +136,9 @@ class Streamed(Method):
         if taper is None:
             transform = innovations.update(perturb)
             return _Update(None, None, None, transform.then(turn) if turn else transform, *after)
-        seen = context.task(seen_at, taper, [by_member], innovations.scales, 0, perturb)
+        scales = innovations.scales
+        del innovations  # It holds a second copy of them.
+        seen = context.task(seen_at, taper, [by_member], scales, 0, perturb)
         return engine.derive(0, _Update, taper, seen, method.spacing(), turn, *after)
 
     def finish(self, context: Context, state: _Done) -> Outcome:

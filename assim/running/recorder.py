@@ -23,6 +23,7 @@ from assim.support.output import sync, writing
 
 # Results above this size stream to the output's disk.
 STREAM_BYTES = 2**27
+_FEWEST_ROWS = 16  # Building even a short result takes about this many states.
 _WAITING_VALUES = 2**14
 _COLOURED_VALUES = 2**21
 
@@ -115,7 +116,9 @@ class Recorder:
 
     def _new_group(self, name: str, count: int) -> Rows:
         layout = self._system.layout
-        large = max(result_bytes(self._problem), count * self._system.background.nbytes) > STREAM_BYTES
+        large = (
+            max(result_bytes(self._problem), max(count, _FEWEST_ROWS) * self._system.background.nbytes) > STREAM_BYTES
+        )
         path = self._scratch / name if self._scratch and (large or self._scribes) else None
         self.groups[name] = Rows(count, layout.size, layout.dtype, path)
         return self.groups[name]

@@ -1,7 +1,9 @@
 """The map between a Dataset of fields and a flat state vector."""
 
 import copy
+import hashlib
 import math
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +18,7 @@ from assim.state.level_terms import recipes
 from assim.support.arrays import Array
 
 UNNAMED_FIELD = "x"
+_CELLS = weakref.WeakValueDictionary[bytes, Array]()
 # These describe how the input was packed, or its range, and would be false of an analysis.
 STALE_ATTRIBUTES = {
     "scale_factor", "add_offset", "_FillValue", "missing_value",
@@ -49,6 +52,14 @@ def as_dataset(state: Any, what: str) -> xr.Dataset:
     values = np.atleast_1d(as_numbers(state, what))
     dims = ["site"] if values.ndim == 1 else [f"dim_{axis}" for axis in range(values.ndim)]
     return xr.Dataset({UNNAMED_FIELD: (dims, values)})
+
+
+def _cells_of(present: Array) -> Array:
+    """One array for all fields and layouts with this mask, since it is larger than the field itself."""
+    key = hashlib.sha256(np.packbits(present).data).digest()
+    if (cells := _CELLS.get(key)) is None:
+        cells = _CELLS[key] = np.flatnonzero(present)
+    return cells
 
 
 @dataclass(frozen=True)
@@ -126,7 +137,7 @@ class Layout:
             name,
             tuple(map(str, variable.dims)),
             variable.shape,
-            None if present.all() else np.flatnonzero(present),
+            None if present.all() else _cells_of(present),
             slice(self.size, self.size + count),
             sum(math.prod(field.shape) for field in self.fields.values()),
             {key: value for key, value in variable.attrs.items() if key not in STALE_ATTRIBUTES},
