@@ -46,7 +46,10 @@ def status(run: RunFolder) -> dict[str, Any]:
 
 def standing(run: RunFolder) -> Standing:
     """The queue is asked only if the folder does not settle it."""
-    if settled := _settled(run):
+    if (settled := _settled(run)) and settled.status == "cancelled":  # The mark is set before the jobs are ended.
+        alive = any(state in ALIVE for state in run.queue.states(run.jobs()).values())
+        return settled._replace(message="Jobs are still in the queue, so cancel again.") if alive else settled
+    if settled:
         return settled
     states = run.queue.states(run.jobs())
     # A job may have ended, and have said how, while the queue was asked.

@@ -240,6 +240,15 @@ class Converting(Operator):
     def __call__(self, states: Array) -> Array:
         return self.inner(self.convert(states))
 
+    def jacobian(self, traced: Checked, state: Array, reach: Callable[[], Array]) -> Any:
+        """Each element is converted by itself, so one difference gives all their slopes."""
+        if not self.inner.linear:
+            return super().jacobian(traced, state, reach)
+        moves = reach()
+        up, down = self.convert(np.array([state + moves, state - moves]))
+        slopes = (up - down) / np.where(moves > 0, 2 * moves, np.inf)
+        return sparse.csr_array(self.inner.matrix_for(len(state)) @ sparse.diags_array(slopes))
+
     def select(self, rows: Array, time: Any) -> Operator:
         return Converting(self.inner.select(rows, time), self.convert)
 

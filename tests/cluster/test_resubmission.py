@@ -119,7 +119,7 @@ def test_a_cancellation_holds_even_if_the_queue_does_not_answer(command, fake, j
     status, _, err = command("cancel", "ring.nc")
     assert (status, "cancel again" in err) == (1, True)
     assert job(2) == "skipped"
-    assert (run.status()["status"], run.saved_steps()) == ("cancelled", 1)
+    assert (run.status()["status"], run.saved_steps()) == ("unknown", 1)  # Its jobs may still be there.
 
 
 def test_a_run_that_goes_on_by_hand_keeps_its_keys(command, fake, job):

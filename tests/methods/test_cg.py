@@ -140,3 +140,18 @@ def test_compression_keeps_a_field_with_small_units():
 def test_an_unsymmetric_matrix_is_refused():
     with pytest.raises(assim.InputError, match="not symmetric"):
         assim.conjugate_gradients((2 * np.eye(3) + np.eye(3, k=1)).dot, np.ones(3), iterations=3)
+
+
+def test_a_transform_needs_no_difference_for_each_element():
+    """The rows are the elements' exponentials, so the first update has a closed form."""
+    size, std = 200_000, 0.2
+    problem = assim.Problem(
+        model=lambda x: x,
+        background=np.full(size, 2.0),
+        background_error=assim.Diagonal(std=std),
+        transforms={"x": "log"},
+        observations=assim.Observations({"time": 0, "index": [5], "value": [2.1]}, std=0.3),
+    )
+    analysis = assim.run(problem, assim.CGKF(rank=3))["analysis"]["x"][0]
+    gain = 2 * std**2 / (4 * std**2 + 0.3**2)
+    np.testing.assert_allclose(analysis[4:6], [2, 2 * np.exp(gain * 0.1)], rtol=1e-7)
