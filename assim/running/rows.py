@@ -13,7 +13,7 @@ from assim.state.layout import Field
 from assim.support.arrays import Array
 from assim.support.output import sync, writing
 
-_CHUNK_BYTES = 2**24
+_CHUNK_BYTES = 2**22
 PARTS = "parts"  # the folder, beside the scratch files
 
 

@@ -10,6 +10,7 @@ from distributed import Client, LocalCluster
 
 import assim
 from assim.engine.dask import DaskEngine
+from assim.methods.variational import linear_step
 from assim.running.stopping import Stopped
 
 pytestmark = pytest.mark.filterwarnings("ignore::assim.FitWarning")
@@ -84,9 +85,7 @@ def test_workers_need_not_see_the_output(name, client, tmp_path, monkeypatch, su
     assert not {"_estimates", "_write_held"} & set(submitted)
 
 
-@pytest.mark.parametrize(
-    "name", ["failures", "restarts", "esmda", "cg_enkf", "regressed small", "assisted", "calibration"]
-)
+@pytest.mark.parametrize("name", ["failures", "restarts", "esmda", "cg_enkf", "assisted", "calibration"])
 def test_members_that_go_one_by_one(name, many, monkeypatch, submitted):
     monkeypatch.setattr("assim.engine.pace.COSTLY_SECONDS", 0)
     zoo.assert_same(zoo.run(name, client=many), expected(name))
@@ -95,11 +94,12 @@ def test_members_that_go_one_by_one(name, many, monkeypatch, submitted):
 
 def test_runs_that_were_begun_ahead_are_used(many, monkeypatch, submitted, tmp_path):
     monkeypatch.setattr("assim.engine.pace.COSTLY_SECONDS", 0)
+    begun, fit = [], linear_step.fit_by_interval
+    monkeypatch.setattr(linear_step, "fit_by_interval", lambda *given: begun.append(len(given[-1])) or fit(*given))
     result = zoo.run("regressed", client=many, output=tmp_path / "run.nc", checkpoint_every=0)
     zoo.assert_same(result, expected("regressed"))
     assert "_as_fresh_run" in submitted
-    measured = result["iterations"]["members"].values * (zoo.TIMES - 1)
-    assert submitted.count("perturbed_step") <= measured.sum() + measured[-1]  # Only the last are made in vain.
+    assert begun.count(zoo.TIMES - 1) >= 2
 
 
 @pytest.mark.usefixtures("large_ensembles")

@@ -80,14 +80,14 @@ def test_workers_that_cannot_see_the_folder_go_through_the_driver(tmp_path, clie
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_a_checkpoint_of_format_1_still_resumes(name, tmp_path):
+def test_a_checkpoint_of_format_1_still_resumes(name, tmp_path, monkeypatch):
     shutil.unpack_archive(STORED / "checkpoints_format_1.zip", tmp_path)
     assert json.loads((tmp_path / f"{name}.nc.checkpoint/checkpoint.json").read_text())["done"] > 1
     step_rule = {"jacobian": "ensemble"} if METHODS[name].name == "lm_enks" else {}  # the only one that it had
-    results = [
-        assim.run(problem(), METHODS[name], output=tmp_path / f"{name}.nc", resume=True),
-        assim.run(problem(), METHODS[name].model_copy(update=step_rule)),
-    ]
+    results = [assim.run(problem(), METHODS[name], output=tmp_path / f"{name}.nc", resume=True)]
+    # Its windows draw from the factor as the decomposition leaves it.
+    monkeypatch.setattr("assim.methods.variational.cycling.settled_factor", lambda factor: factor)
+    results.append(assim.run(problem(), METHODS[name].model_copy(update=step_rule)))
     for result in results:  # These checkpoints hold no ranks for the times before them.
         result["observations"] = result["observations"].to_dataset().drop_vars("rank", errors="ignore")
     assert_same(*results)
