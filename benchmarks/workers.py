@@ -57,16 +57,14 @@ def warm_up(client):
 def tasks():
     for workers in (4, 16, 32):
         with local_client(workers, 2 * 10**9) as client:
-            warm_up(client)
-            for size in (100_000, 400_000):
-                for method in (assim.EnKF(members=32, inflation=1.02), assim.LETKF(members=32, radius=200)):
-                    marks, _ = measured(client, problem(drift, size, 8), method)
-                    seconds, count, own = np.median(np.diff(marks[3:], axis=0), axis=0)
-                    print(
-                        f"{workers} workers, {size} variables, {method.name}: {count:.0f} tasks and {seconds:.2f} s a "
-                        f"cycle, {1000 * own / count:.1f} ms a task in the driver and the scheduler",
-                        flush=True,
-                    )
+            for method in (assim.EnKF(members=32), assim.LETKF(members=32, radius=20)):
+                marks, _ = measured(client, problem(drift, 400_000, 5), method)
+                seconds, count, own = np.median(np.diff(marks[2:], axis=0), axis=0)
+                print(
+                    f"{workers} workers, {method.name}: {count:.0f} tasks and {seconds:.2f} s a cycle, "
+                    f"{1000 * own / count:.1f} ms a task in the driver and the scheduler",
+                    flush=True,
+                )
 
 
 def efficiency(seconds):

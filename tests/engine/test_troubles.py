@@ -140,7 +140,7 @@ def test_a_worker_that_is_paused_for_good_is_named(monkeypatch):
             time.sleep(1)
         return x
 
-    monkeypatch.setattr("assim.engine.watch.PAUSED_SECONDS", 1)
+    monkeypatch.setattr("assim.engine.watch.PAUSED_SECONDS", 7)  # The workers report their memory every 5 s.
     with local_client(1, 10**9) as client, pytest.raises(ClusterError, match=r"paused the worker.*0\.8\d of its 1 GB"):
         assim.run(zoo.problem(hoarding), assim.ETKF(members=4), client=client)
 
