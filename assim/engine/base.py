@@ -120,7 +120,8 @@ class Engine(ABC):
 
     def split(self, count: int) -> list[range]:
         """Consecutive, nearly equal, non-empty parts of range(count): at most one for each lane."""
-        parts = max(1, min(self.lanes, count))
+        if (parts := min(self.lanes, count)) <= 1:
+            return [range(count)]
         return [range(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
 
@@ -144,6 +145,9 @@ class InProcess(Engine):
 
     def fetch(self, handles: Sequence[Handle]) -> list[Any]:
         return list(handles)
+
+    def item(self, value: Handle, key: Any) -> Handle:
+        return value[key]
 
     def each(self, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, Any] | None]:
         return enumerate(function(*args) for args in jobs)

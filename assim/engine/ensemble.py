@@ -40,6 +40,13 @@ class _Parts:
         """Those of each tile."""
         return self.engine.split(self.size)
 
+    def _recut(self, axis: int) -> list[Handle]:
+        """The same numbers, cut along `axis` instead of the other one."""
+        if self.engine.lanes == 1:
+            return self.parts
+        before, after = (self.rows, self.columns) if axis else (self.columns, self.rows)
+        return recut(self.engine, self.parts, before, after, axis)
+
 
 class Blocks(_Parts):
     """Each part holds whole members."""
@@ -69,7 +76,7 @@ class Blocks(_Parts):
         return Blocks(engine, self.members, self.size, parts)
 
     def tiles(self) -> "Tiles":
-        return Tiles(self.engine, self.members, self.size, recut(self.engine, self.parts, self.rows, self.columns, 1))
+        return Tiles(self.engine, self.members, self.size, self._recut(axis=1))
 
     def counted(self) -> tuple[int, Pieces]:
         """As a result takes them."""
@@ -83,7 +90,7 @@ class Tiles(_Parts):
     known: list[Handle] | None = None  # each part's moments, where making it gave them
 
     def blocks(self) -> Blocks:
-        return Blocks(self.engine, self.members, self.size, recut(self.engine, self.parts, self.columns, self.rows, 0))
+        return Blocks(self.engine, self.members, self.size, self._recut(axis=0))
 
     def moment_parts(self) -> list[Handle]:
         """The mean and the standard deviation (2, columns) of each tile."""

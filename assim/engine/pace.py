@@ -65,6 +65,8 @@ class Pace:
     ) -> list[Handle]:
         """`function(*args, rows, *parts)` for each block of `count` members, with its part of each of `blocks`."""
         engine = self._engine
+        if engine.lanes == 1 and not engine.workers:  # A small problem comes here thousands of times a second.
+            return [function(*args, range(count), *[own[0] for own in blocks])]
         jobs = [(rows, *(own[lane] for own in blocks)) for lane, rows in enumerate(engine.split(count))]
         queued = engine.can_queue() and steps > 0
         self._calls += queued

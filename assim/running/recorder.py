@@ -231,11 +231,11 @@ class Recorder:
         assert batch
         self.score("innovation_chi2", k, chi_squared / len(batch.rows))
         if sensitivity is not None:
-            height, variance = max(_COLOURED_VALUES // len(batch.rows), 1), 0.0
+            height, variance = max(_COLOURED_VALUES // len(batch.rows), 1), np.zeros(len(batch.rows))
             for start in range(0, len(sensitivity), height):
                 factor = batch.error.colour(sensitivity[start : start + height])
-                variance = variance + np.einsum("ij,ij->j", factor, factor)
-            self._column("forecast_spread")[batch.rows] = np.sqrt(variance + np.zeros(len(batch.rows)))
+                variance += np.einsum("ij,ij->j", factor, factor)
+            self._column("forecast_spread")[batch.rows] = np.sqrt(variance)
 
     def members(self, k: int, members: Members) -> None:
         rows = self.groups.get("members") or self._new_group("members", members[0] * len(self._system.times))
