@@ -76,7 +76,7 @@ def sweep(
         with placement.engine(target.path if target else None) as engine, progress_bar("sweep", how.progress) as report:
             shared, figures = engine.share(plan.source), {}
             if target:
-                marks |= engine.fetch([engine.submit(probe, shared, plan.first_valid, first_release)])[0]
+                marks |= engine.ask(probe, shared, plan.first_valid, first_release)
                 if stored is not None:
                     require_unchanged(stored, marks, target.path)
                 figures = _finished_cases(target) if stored is not None else {}

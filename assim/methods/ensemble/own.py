@@ -43,9 +43,8 @@ class Filter(EnsembleFilter):
         if not counted.size:
             return super().update(context, state, prior, innovations)  # All rows were rejected, so it changes nothing.
         arguments = counted, context.stream.at("analysis", k), context.system.times.label(k)
-        if (
-            k == context.system.observed_times()[0]
-            and not engine.fetch([engine.submit(_is_separable, context.shared_method, prior.parts[0], *arguments)])[0]
+        if k == context.system.observed_times()[0] and not engine.ask(
+            _is_separable, context.shared_method, prior.parts[0], *arguments
         ):
             context.record.warn(
                 "separable",

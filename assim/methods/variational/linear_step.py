@@ -85,7 +85,7 @@ class Window:
 
     def _validated(self, run: Handle) -> "Window":
         engine = self.context.engine
-        misfit: Misfit = engine.fetch([engine.submit(Tangents.misfit, self.tangents, run, self._scale)])[0]
+        misfit: Misfit = engine.ask(Tangents.misfit, self.tangents, run, self._scale)
         return replace(self, plan=replace(self.plan, misfit=misfit))
 
     def linearized(self, stream: Stream) -> "Window":
